@@ -1,0 +1,15 @@
+"""The array mathematics. Each function is unbatched and works under `jit` and `vmap`."""
+
+from dilated_jax.kernels.bellman import dilated_backup
+from dilated_jax.kernels.intervals import interval_expectation
+from dilated_jax.kernels.reach import occupancy, occupancy_bounds
+from dilated_jax.kernels.weights import exponential_weights, exponential_weights_update
+
+__all__ = [
+    "dilated_backup",
+    "exponential_weights",
+    "exponential_weights_update",
+    "interval_expectation",
+    "occupancy",
+    "occupancy_bounds",
+]

@@ -1,0 +1,62 @@
+"""Sets of transitions that are bounded entry by entry."""
+
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from dilated_jax.kernels.greedy import Sorted, Thresholds, arrange
+from dilated_jax.kernels.lanes import as_floats, settle, single_lane, total
+
+
+class Bounds(NamedTuple):
+    """A set of transitions as it is stored. The last layer has no transitions to bound."""
+
+    lower: Float[Array, "H-1 S A S *lanes"]
+    upper: Float[Array, "H-1 S A S *lanes"]
+
+
+class Intervals(NamedTuple):
+    """`Bounds` together with the work that depends on them alone."""
+
+    lower: Float[Array, "H-1 S A S lanes"]
+    upper: Float[Array, "H-1 S A S lanes"]
+    slack: Float[Array, "H-1 S A lanes"]  # 1 - Σ lower
+    excess: Float[Array, "H-1 S A lanes"]  # Σ upper - 1
+    rows: Thresholds | Sorted
+
+    @classmethod
+    def between(cls, lower: Array, upper: Array) -> "Intervals":
+        lower, upper = settle((lower, upper))
+        slack = settle(jnp.maximum(1 - total(lower, 3), 0))
+        excess = settle(jnp.maximum(total(upper, 3) - 1, 0))
+        return cls(lower, upper, slack, excess, arrange(lower, upper, slack))
+
+
+def interval_expectation(
+    values: Float[ArrayLike, "S"],
+    lower: Float[ArrayLike, "*rows S"],
+    upper: Float[ArrayLike, "*rows S"],
+    *,
+    maximize: bool = True,
+) -> Float[Array, "*rows"]:
+    """The largest (or smallest) `p·values` over distributions with `lower <= p <= upper`.
+
+    This is the paper's Greedy. Each row of the bounds must admit a distribution.
+
+    >>> float(interval_expectation([0.0, 1.0], [0.25, 0.25], [0.75, 0.75]))
+    0.75
+    """
+    values, lower, upper = as_floats(values, lower, upper)
+    chex.assert_rank(values, 1)
+    chex.assert_shape([lower, upper], (*lower.shape[:-1], len(values)))
+    sign = 1 if maximize else -1
+
+    def kernel(values: Array, lower: Array, upper: Array) -> Array:
+        return Intervals.between(lower, upper).rows.of_pairs(0, values, actions=1)
+
+    rows = (1, -1, 1, len(values))
+    best = single_lane(kernel, sign * values, lower.reshape(rows), upper.reshape(rows))
+    return sign * best.reshape(lower.shape[:-1])

@@ -1,0 +1,104 @@
+"""The memory layout: independent runs lie side by side on the last axis, called `lanes`.
+
+On a CPU the vector unit then works across runs, provided that short sums are spelled out as
+elementwise chains. Accelerators get ordinary reductions and loops from the same helpers.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+LONGEST_CHAIN = 64
+MOST_UNROLLED_LAYERS = 5
+
+# `with target_backend("gpu"):` selects that backend's formulations on any machine.
+target_backend = jax.make_user_context(None)
+
+
+def on_cpu() -> bool:
+    return (target_backend.value or jax.default_backend()) == "cpu"
+
+
+def settle(tree: Tree) -> Tree:
+    """Store a result in memory. XLA's CPU backend would recompute it inside each consumer."""
+    return lax.optimization_barrier(tree) if on_cpu() else tree
+
+
+def _reduce(pairwise: Callable, whole: Callable, array: Array, axis: int) -> Array:
+    size = array.shape[axis]
+    if not on_cpu() or not 0 < size <= LONGEST_CHAIN:
+        return whole(array, axis=axis)
+    return functools.reduce(
+        pairwise, (lax.index_in_dim(array, i, axis, False) for i in range(size))
+    )
+
+
+total = functools.partial(_reduce, lax.add, jnp.sum)
+least = functools.partial(_reduce, lax.min, jnp.min)
+greatest = functools.partial(_reduce, lax.max, jnp.max)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product in full precision; accelerators round float32 operands by default."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def scan_layers(
+    step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, layers: int, reverse: bool = False
+) -> tuple[Tree, Any]:
+    """`lax.scan` over layer numbers; short horizons are unrolled on a CPU."""
+    if not on_cpu() or not 0 < layers <= MOST_UNROLLED_LAYERS:
+        return lax.scan(step, carry, jnp.arange(layers, dtype=jnp.int32), reverse=reverse)
+    outputs = {}
+    for h in sorted(range(layers), reverse=reverse):
+        carry, outputs[h] = settle(step(carry, h))
+    return carry, settle(
+        jax.tree.map(lambda *x: jnp.stack(x), *(outputs[h] for h in range(layers)))
+    )
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`change(state)` if `condition`, else `state`. Unlike `lax.cond`, a loop copies nothing."""
+    return lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (condition, state))[1]
+
+
+def to_lanes(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
+
+
+def from_lanes(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
+
+def as_floats(*arrays: Any) -> list[Array]:
+    """The arrays in their common floating-point type."""
+    arrays = tuple(map(jnp.asarray, arrays))
+    dtype = jnp.result_type(*arrays, float)
+    return [array.astype(dtype) for array in arrays]
+
+
+def single_lane(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
+    """Apply a kernel written over lanes to unbatched arrays; `vmap` then fills the lanes."""
+    batched = jax.custom_batching.custom_vmap(kernel)
+
+    @batched.def_vmap
+    def widen(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        merged = []
+        for array, mapped in zip(arrays, is_batched, strict=True):
+            array = array if mapped else jnp.broadcast_to(array, (size, *array.shape))
+            array = jnp.moveaxis(array, 0, -1)
+            merged.append(array.reshape(*array.shape[:-2], array.shape[-2] * size))
+        result = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, size), batched(*merged))
+        return from_lanes(result), jax.tree.map(lambda _: True, result)
+
+    return jax.tree.map(lambda x: x[..., 0], batched(*(array[..., None] for array in arrays)))

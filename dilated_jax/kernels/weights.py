@@ -1,0 +1,75 @@
+"""Exponential weights."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from dilated_jax.kernels.lanes import as_floats, least, settle, total
+
+if TYPE_CHECKING:
+    import optax
+
+
+def centred(cumulative: Array, axis: int) -> Array:
+    """Scores relative to the best action, which keeps float32 precise however long the run."""
+    return cumulative - jnp.expand_dims(least(cumulative, axis % cumulative.ndim), axis)
+
+
+def normalised(weights: Array, axis: int) -> Array:
+    return weights / jnp.expand_dims(total(weights, axis % weights.ndim), axis)
+
+
+def reweigh(
+    scores: Float[Array, "H S A lanes"], losses: Float[Array, "H S A lanes"], eta: Array
+) -> tuple[Float[Array, "H S A lanes"], Float[Array, "H S A lanes"]]:
+    """Add one episode's losses to the scores; return the new scores and their policy."""
+    scores = settle(centred(settle(scores + losses), 2))
+    return scores, settle(normalised(settle(jnp.exp(-eta * scores)), 2))
+
+
+def exponential_weights(
+    cumulative: Float[ArrayLike, "*batch A"], eta: Float[ArrayLike, ""]
+) -> Float[Array, "*batch A"]:
+    """The softmax of `-eta * cumulative` over the last axis.
+
+    >>> exponential_weights([3.0, 3.0], 0.1).tolist()
+    [0.5, 0.5]
+    """
+    (cumulative,) = as_floats(cumulative)
+    return jax.nn.softmax(-jnp.asarray(eta, cumulative.dtype) * centred(cumulative, -1))
+
+
+def exponential_weights_update(eta: "optax.ScalarOrSchedule") -> "optax.GradientTransformation":
+    """Exponential weights as an optax transformation.
+
+    The parameters are distributions over their last axis, and the "gradients" are losses. After t
+    steps the parameters are proportional to their initial values times exp(-eta_t Σ losses).
+    `eta` may be an optax schedule.
+
+    >>> import optax
+    >>> optimizer, policy = exponential_weights_update(jnp.log(3.0)), jnp.array([0.5, 0.5])
+    >>> updates, _ = optimizer.update(jnp.array([1.0, 0.0]), optimizer.init(policy), policy)
+    >>> [round(p, 4) for p in optax.apply_updates(policy, updates).tolist()]
+    [0.25, 0.75]
+    """
+    import optax
+
+    def init(params: Any) -> Any:
+        zeros = jax.tree.map(jnp.zeros_like, params)
+        return jnp.zeros((), jnp.int32), jax.tree.map(jnp.log, params), zeros
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError("exponential_weights_update needs the current policy as `params`")
+        count, log_prior, cumulative = state
+        rate = eta(count) if callable(eta) else eta
+        cumulative = jax.tree.map(lambda c, loss: centred(c + loss, -1), cumulative, updates)
+        changes = jax.tree.map(
+            lambda p, prior, c: jax.nn.softmax(prior - rate * c) - p, params, log_prior, cumulative
+        )
+        return changes, (optax.safe_increment(count), log_prior, cumulative)
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,1 @@
+"""Independent answers: linear programs, enumeration, and the pseudocode in plain NumPy."""

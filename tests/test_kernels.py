@@ -1,0 +1,171 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference.programs import best_expectation, best_total, paths, random_bounds
+
+from dilated_jax import kernels
+from dilated_jax.kernels import greedy, lanes, sampling
+
+SHAPES = [(1, 3, 2), (3, 1, 2), (3, 3, 1), (2, 2, 2), (4, 3, 2), (4, 7, 1), (8, 2, 1)]
+bounds_of = jax.jit(kernels.occupancy_bounds)
+backup_of = jax.jit(kernels.dilated_backup)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+@pytest.mark.parametrize("states", [1, 2, 5, 9, 70])
+def test_interval_expectation_matches_an_lp(float64, states, backend):
+    rng = np.random.default_rng(states)
+    _, _, lower, upper = (x[0, 0] for x in random_bounds(rng, 1, states, 12))
+    tied = rng.integers(3, size=states) - 1.0
+    for maximize, sign in [(True, 1), (False, -1)]:
+        kernel = jax.jit(kernels.interval_expectation, static_argnames="maximize")
+        for values in (rng.normal(size=states), tied):
+            with lanes.target_backend(backend):
+                found = kernel(values, lower, upper, maximize=maximize)
+            rows = zip(lower, upper, strict=True)
+            assert_allclose(found, [best_expectation(values, *r, sign) for r in rows], atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_occupancy_bounds_match_an_lp(float64, shape):
+    rng = np.random.default_rng(sum(shape))
+    policy, _, lower, upper = random_bounds(rng, *shape)
+    start = rng.dirichlet(np.ones(shape[1]))
+    low, high = bounds_of(policy, lower, upper, start)
+    for pair in np.ndindex(shape):
+        target = np.zeros(shape)
+        target[pair] = 1
+        assert_allclose(high[pair], best_total(target, policy, lower, upper, start), atol=1e-7)
+        assert_allclose(low[pair], -best_total(-target, policy, lower, upper, start), atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("dilation", [None, 2.0])
+def test_dilated_backup_matches_an_lp(float64, shape, dilation):
+    H, S, A = shape
+    rng = np.random.default_rng(sum(shape))
+    policy, _, lower, upper = random_bounds(rng, *shape)
+    bonus = rng.integers(3, size=shape).astype(float)
+    found = backup_of(bonus, policy, lower, upper, dilation=dilation)
+    for h, x, a in np.ndindex(shape):
+        reward = bonus[h:] * (dilation or 1 + 1 / H) ** np.arange(H - h)[:, None, None]
+        forced = policy[h:].copy()
+        forced[0] = np.eye(A)[a]
+        expected = best_total(reward, forced, lower[h:], upper[h:], np.eye(S)[x])
+        assert_allclose(found[h, x, a], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 2), (3, 3, 2), (2, 17, 2), (7, 1, 2)])
+def test_occupancy_matches_enumeration(float64, shape):
+    rng = np.random.default_rng(0)
+    policy, truth, _, _ = random_bounds(rng, *shape)
+    start = rng.dirichlet(np.ones(shape[1]))
+    expected = np.zeros(shape)
+    for chance, x, a in paths(policy, truth, start):
+        expected[np.arange(shape[0]), x, a] += chance
+    assert_allclose(kernels.occupancy(policy, truth, start), expected, atol=1e-12)
+
+
+@given(st.integers(0, 10**6))
+def test_bounds_enclose_the_true_occupancy(seed):
+    policy, truth, lower, upper = random_bounds(np.random.default_rng(seed), 5, 3, 2)
+    start = np.array([1.0, 0, 0])
+    exact = jax.jit(kernels.occupancy)(policy, truth, start)
+    low, high = bounds_of(policy, lower, upper, start)
+    assert high.dtype == jnp.float32
+    assert (low <= exact + 1e-6).all() and (exact <= high + 1e-6).all()
+    assert_allclose(bounds_of(policy, truth, truth, start), [exact, exact], atol=1e-6)
+
+
+def test_every_formulation_gives_the_same_values(float64, monkeypatch):
+    policy, _, lower, upper = random_bounds(np.random.default_rng(1), 5, 4, 3)
+
+    def values():
+        def both():
+            bounds = kernels.occupancy_bounds(policy, lower, upper, np.eye(4)[1])
+            return *bounds, kernels.dilated_backup(policy, policy, lower, upper)
+
+        return jax.jit(both)()
+
+    thresholds = values()
+    with lanes.target_backend("tpu"):
+        assert_allclose(values(), thresholds, atol=1e-12)
+    monkeypatch.setattr(greedy, "MOST_THRESHOLDS", 0)
+    assert_allclose(values(), thresholds, atol=1e-12)
+
+
+@pytest.mark.parametrize("states", [3, 8])
+def test_nested_vmap_equals_a_loop(states):
+    rng = np.random.default_rng(2)
+    policy, _, lower, upper = zip(
+        *(random_bounds(rng, 4, states, 2) for _ in range(3)), strict=True
+    )
+
+    def everything(policy, lower, upper):
+        return (
+            *kernels.occupancy_bounds(policy, lower, upper, jnp.eye(states)[0]),
+            kernels.dilated_backup(policy, policy, lower, upper),
+            kernels.interval_expectation(policy[0, :, 0], lower, upper, maximize=False),
+        )
+
+    nested = jax.jit(jax.vmap(jax.vmap(everything, (None, 0, 0)), (0, None, None)))
+    batch = np.stack(nested(np.stack(policy[:2]), np.stack(lower), np.stack(upper)), 2)
+    single = jax.jit(everything)
+    for i, j in np.ndindex(2, 3):
+        assert_allclose(batch[i, j], single(policy[i], lower[j], upper[j]), atol=1e-5)
+
+
+def test_wrong_shapes_are_refused():
+    policy, _, lower, upper = random_bounds(np.random.default_rng(0), 2, 3, 2)
+    with pytest.raises(AssertionError, match="shape"):
+        kernels.occupancy_bounds(policy, lower[:1], upper[:1], np.eye(3)[0])
+
+
+def test_exponential_weights_survive_large_scores():
+    found = kernels.exponential_weights(np.array([[1e7, 1e7 + 2], [0, 1e30]]), 0.7)
+    assert_allclose(found, [np.array([1, np.exp(-1.4)]) / (1 + np.exp(-1.4)), [1, 0]], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("eta", "last"), [(0.3, 0.3), (optax.linear_schedule(1, 0.5, 4), 0.5)])
+def test_the_optax_transformation_is_exponential_weights(eta, last):
+    losses = np.random.default_rng(0).random((5, 2, 3)).astype("f")
+    prior = np.array([[0.5, 0.25, 0.25], [0.2, 0.8, 0]], "f")
+    optimizer = optax.chain(optax.scale(2.0), kernels.exponential_weights_update(eta))
+    params = {"policy": prior}
+    state = optimizer.init(params)
+    for loss in losses:
+        updates, state = jax.jit(optimizer.update)({"policy": loss}, state, params)
+        params = optax.apply_updates(params, updates)
+    weights = prior * np.exp(-2 * last * losses.sum(0))
+    assert_allclose(params["policy"], weights / weights.sum(1, keepdims=True), atol=1e-6)
+
+
+@pytest.mark.parametrize("odds", [[1.0], [0, 0.5, 0, 0.5, 0], [0.1] * 10, [0.7, 0.2, 0.1, 0]])
+def test_draws_have_the_right_frequencies_and_skip_impossible_outcomes(odds):
+    odds = np.array(odds)
+    uniform = jnp.append(jnp.arange(1000) / 1000, 1 - 2**-24)
+    by_search = sampling.search(jnp.asarray(sampling.cumulative_table(odds)), (), uniform)
+    by_scan = sampling.choose(jnp.asarray(odds[:, None] * np.full(1001, 1 - 1e-6)), uniform)
+    for draws in (by_search, by_scan):
+        assert_allclose(np.bincount(draws, minlength=len(odds)) / 1001, odds, atol=0.003)
+        assert (odds[draws] > 0).all()
+
+
+def test_importing_is_light_and_changes_no_setting():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import dilated_jax.kernels
+assert not {"xarray", "matplotlib", "pydantic", "optax"} & set(sys.modules)
+from dilated_jax import *
+assert before == {name: jax.config.values[name] for name in before}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
