@@ -1,0 +1,45 @@
+"""What an adversary is."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from jax import Array
+from jaxtyping import Float, Int
+
+from dilated_jax.mdps import MDP, ContinuousMDP
+
+
+class Round(NamedTuple):
+    """What an adversary sees before an episode.
+
+    On continuous states `policy` is None, and `occupancy` holds the features `[H, d]` of the
+    previous episode. Either way, `(occupancy * losses).sum()` is the learner's loss.
+    """
+
+    episode: Int[Array, ""]  # counted from 0
+    key: Array
+    policy: Float[Array, "H S A"] | None
+    occupancy: Float[Array, "H S A"] | Float[Array, "H d"]
+
+
+@runtime_checkable
+class Adversary(Protocol):
+    def prepare(self, mdp: MDP | ContinuousMDP, episodes: int) -> Any:
+        """Runs once, on the host. Returns a pytree of arrays for `losses`."""
+
+    def losses(self, data: Any, round: Round) -> Array:
+        """One episode's losses `[H, S, A]`, or loss weights `[H, d]` on continuous states."""
+
+
+class FromFunction:
+    """The adversary of `function(episode, key, policy)`."""
+
+    def __init__(self, function: Callable[[Array, Array, Array | None], Array]) -> None:
+        self.function = function
+        self.name = getattr(function, "__name__", "function").strip("<>")
+
+    def prepare(self, mdp: MDP | ContinuousMDP, episodes: int) -> None:
+        return None
+
+    def losses(self, data: None, round: Round) -> Array:
+        return self.function(round.episode, round.key, round.policy)

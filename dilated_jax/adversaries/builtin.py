@@ -1,0 +1,175 @@
+"""The built-in adversaries. Where the MDP has features, each keeps the losses linear in them."""
+
+import os
+import warnings
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dilated_jax.adversaries.base import Round
+from dilated_jax.errors import InputError, blame
+from dilated_jax.kernels.lanes import einsum
+from dilated_jax.limits import check_memory
+from dilated_jax.mdps import MDP, ContinuousMDP
+from dilated_jax.mdps.features import random_linear_losses, restricts_losses
+from dilated_jax.mdps.files import read_array
+from dilated_jax.options import Count, Options, Seed
+
+AnyMDP = MDP | ContinuousMDP
+
+
+def _must_stay_linear(mdp: AnyMDP) -> bool:
+    return isinstance(mdp, ContinuousMDP) or restricts_losses(mdp)
+
+
+class BuiltinAdversary(Options):
+    kind: ClassVar[str]
+    name: str | None = None
+
+
+class Fixed(BuiltinAdversary):
+    """One of the MDP's loss tables, the first by default, in every episode."""
+
+    kind = "fixed"
+    table: Seed = 0
+
+    def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
+        if self.table >= len(mdp.losses):
+            raise InputError(f"table = {self.table}, but the MDP's last is {len(mdp.losses) - 1}")
+        return {"tables": mdp.losses[self.table][None]}
+
+    def losses(self, data: dict[str, Any], round: Round) -> Array:
+        return data["tables"][0]
+
+
+class _OverTables(BuiltinAdversary):
+    """Plays with the MDP's loss tables, or with `tables` random ones drawn from `seed`."""
+
+    tables: Count | None = None
+    seed: Seed = 0
+
+    def _tables(self, mdp: AnyMDP, needs_several: bool) -> np.ndarray:
+        if self.tables is None and "seed" in self.model_fields_set:
+            raise InputError("seed has no effect without tables; give tables or remove seed")
+        tables = mdp.losses if self.tables is None else self._random_tables(mdp, self.tables)
+        if needs_several and len(tables) == 1:
+            warnings.warn(
+                f"the {self.kind} adversary has one loss table, so its losses never change; "
+                "set tables = 2 to draw random ones",
+                stacklevel=2,
+            )
+        return tables
+
+    def _random_tables(self, mdp: AnyMDP, count: int) -> np.ndarray:
+        check_memory(f"{count} tables", 16 * count * mdp.losses[0].size, "use fewer")
+        rng = np.random.default_rng([self.seed, 1])  # apart from an MDP drawn from the same seed
+        if isinstance(mdp, ContinuousMDP):
+            # Other weights cannot be shown to stay within [0, 1] on every state.
+            corners = np.concatenate([mdp.losses, np.zeros_like(mdp.losses[:1])])
+            shares = rng.dirichlet(np.full(len(corners), 0.5), (count, mdp.horizon))
+            return np.einsum("nhk,khd->nhd", shares, corners)
+        if restricts_losses(mdp):
+            return np.stack([random_linear_losses(mdp, rng) for _ in range(count)])
+        return rng.random((count, *mdp.shape)) * mdp.exists[..., None]
+
+
+class Stochastic(_OverTables):
+    """Independent episodes: a table drawn uniformly gives the means of Bernoulli losses.
+
+    The linear form scales each of the table's layers by a uniform factor in [1/2, 1] instead.
+    """
+
+    kind = "stochastic"
+
+    def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
+        return {"tables" if _must_stay_linear(mdp) else "means": self._tables(mdp, False)}
+
+    def losses(self, data: dict[str, Any], round: Round) -> Array:
+        (tables,) = data.values()
+        shape = (
+            tables.shape[1:] if "means" in data else (tables.shape[1],) + (1,) * (tables.ndim - 2)
+        )
+        uniform = jax.random.uniform(round.key, (1 + np.prod(shape),), jnp.float32)
+        table = tables[(uniform[0] * len(tables)).astype(jnp.int32) if len(tables) > 1 else 0]
+        noise = uniform[1:].reshape(shape)
+        return (noise < table).astype(table.dtype) if "means" in data else table * (1 + noise) / 2
+
+
+class Switching(_OverTables):
+    """Cycles through the tables, `period` episodes each; by default a tenth of the run."""
+
+    kind = "switching"
+    period: Count | None = None
+
+    def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
+        period = min(self.period or max(1, episodes // 10), 2**31 - 1)
+        return {"tables": self._tables(mdp, True), "period": np.int32(period)}
+
+    def losses(self, data: dict[str, Any], round: Round) -> Array:
+        return data["tables"][round.episode // data["period"] % len(data["tables"])]
+
+
+class Drifting(Switching):
+    """Fades from each table to the next along half a cosine, over `period` episodes."""
+
+    kind = "drifting"
+
+    def losses(self, data: dict[str, Any], round: Round) -> Array:
+        tables = data["tables"]
+        index, elapsed = jnp.divmod(round.episode, data["period"])
+        fade = (1 - jnp.cos(jnp.pi * elapsed.astype(tables.dtype) / data["period"])) / 2
+        return (1 - fade) * tables[index % len(tables)] + fade * tables[(index + 1) % len(tables)]
+
+
+class Adaptive(_OverTables):
+    """Attacks the current policy. The paper's theorems, for oblivious losses, do not cover it.
+
+    It picks the table that costs the policy most. With a single table and no features to respect,
+    it instead averages that table with the policy, so that the likeliest actions cost most.
+    """
+
+    kind = "adaptive"
+
+    def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
+        linear = _must_stay_linear(mdp)
+        tables = self._tables(mdp, linear)
+        return {"tables": tables} if linear or len(tables) > 1 else {"base": tables[0]}
+
+    def losses(self, data: dict[str, Any], round: Round) -> Array:
+        if "base" in data:
+            return (data["base"] + round.policy) / 2
+        tables = data["tables"]
+        costs = einsum("kn,n->k", tables.reshape(len(tables), -1), round.occupancy.ravel())
+        return tables[jnp.argmax(costs)]
+
+
+class Recorded(BuiltinAdversary):
+    """Plays a given `sequence` of tables, or one from a NumPy `file`; `repeat` cycles through it."""
+
+    kind = "recorded"
+    sequence: Any = None
+    file: Any = None
+    repeat: bool = False
+
+    def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
+        if (self.sequence is None) == (self.file is None):
+            raise InputError("give exactly one of file and sequence")
+        if self.file is None:
+            tables = mdp.loss_tables("sequence", self.sequence)
+        elif isinstance(self.file, str | os.PathLike):
+            with blame(self.file):
+                tables = mdp.loss_tables("losses", read_array(self.file, "losses"))
+        else:
+            raise InputError(f"file = {self.file!r}: should be a path")
+        if len(tables) < episodes and not self.repeat:
+            raise InputError(
+                f"the recording has {len(tables)} episodes and the run has {episodes}; "
+                "shorten the run or set repeat = true"
+            )
+        return {"tables": tables[:episodes]}
+
+    def losses(self, data: dict[str, Any], round: Round) -> Array:
+        return data["tables"][round.episode % len(data["tables"])]

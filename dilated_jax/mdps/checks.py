@@ -1,0 +1,70 @@
+"""Checks on users' arrays. Each error names the array, the index and the mend."""
+
+from typing import Any
+
+import numpy as np
+
+from dilated_jax.errors import InputError
+
+# Rows typed to three decimals, or stored in float16, miss 1 by less than this.
+ROW_ROUNDING = 5e-3
+VALUE_ROUNDING = 1e-6
+
+
+def numeric(name: str, array: Any) -> np.ndarray:
+    try:
+        array = np.asarray(array)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths; pad them with zeros") from None
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real
+    if not np.can_cast(array.dtype, np.float64, "same_kind"):
+        raise InputError(f"{name} holds {array.dtype} values; it must hold real numbers")
+    if array.size == 0:
+        raise InputError(f"{name} is empty, with shape {array.shape}")
+    return array.astype(np.float64)
+
+
+def refuse_any(bad: np.ndarray, name: str, values: np.ndarray, problem: str) -> None:
+    """Refuse the first entry marked `bad`; `{}` in `problem` stands for its value."""
+    if bad.any():
+        index = np.unravel_index(np.argmax(bad), bad.shape)
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        raise InputError(f"{name}{where} " + problem.format(f"{values[index]:.6g}"))
+
+
+def finite(name: str, array: np.ndarray) -> np.ndarray:
+    refuse_any(np.isnan(array), name, array, "is NaN; every entry must be a finite number")
+    refuse_any(np.isinf(array), name, array, "is {}; every entry must be a finite number")
+    return array
+
+
+def distributions(name: str, array: np.ndarray) -> np.ndarray:
+    """The rows, renormalised where rounding has moved their sums."""
+    finite(name, array)
+    refuse_any(array < -VALUE_ROUNDING, name, array, "is {}; probabilities cannot be negative")
+    array = np.maximum(array, 0)
+    sums = array.sum(-1)
+    problem = "sums to {}; it must sum to 1, so divide it by its sum"
+    refuse_any(np.abs(sums - 1) > ROW_ROUNDING, name, sums, problem)
+    return array / sums[..., None]
+
+
+def unit_interval(name: str, array: np.ndarray) -> np.ndarray:
+    outside = np.abs(finite(name, array) - 0.5) > 0.5 + VALUE_ROUNDING
+    refuse_any(outside, name, array, "is {}; losses must lie in [0, 1], so rescale them")
+    return np.clip(array, 0, 1)
+
+
+def unit_norm(name: str, features: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(finite(name, features), axis=-1)
+    problem = (
+        "has norm {}; norms must be at most 1, "
+        f"so divide all features by the largest norm, {norms.max():.6g}"
+    )
+    refuse_any(norms > 1 + 1e-3, name, norms, problem)
+    return features / max(1.0, norms.max())
+
+
+def wrong_shape(name: str, array: np.ndarray, expected: str) -> InputError:
+    return InputError(f"{name} has shape {array.shape}; it must be {expected}")

@@ -1,0 +1,58 @@
+"""Features of finite MDPs: one-hot ones, how linear an MDP is, and random linear losses."""
+
+import copy
+
+import numpy as np
+from jaxtyping import Float
+
+from dilated_jax.limits import check_memory
+from dilated_jax.mdps.finite import MDP
+
+LINEAR_ROUNDING = 1e-4
+
+
+def one_hot(mdp: MDP) -> MDP:
+    """The same MDP with one feature for each state-action pair, in which everything is linear."""
+    pairs = mdp.states * mdp.actions
+    check_memory("one-hot features", 24 * mdp.horizon * pairs**2, "give the MDP features")
+    result = copy.copy(mdp)
+    identity = np.eye(pairs).reshape(mdp.states, mdp.actions, pairs)
+    result.features = identity * mdp.exists[..., None, None]
+    return result
+
+
+def restricts_losses(mdp: MDP) -> bool:
+    """Whether there are loss tables that the MDP's features cannot express."""
+    return mdp.features is not None and mdp.features.shape[-1] < mdp.states * mdp.actions
+
+
+def _layer(mdp: MDP, h: int) -> Float[np.ndarray, "pairs d"]:
+    assert mdp.features is not None
+    return mdp.features[h, : mdp.layer_sizes[h]].reshape(-1, mdp.features.shape[-1])
+
+
+def residual(mdp: MDP, tables: Float[np.ndarray, "layers S A n"]) -> float:
+    """The largest error of a least-squares fit of `tables` by the features, layer by layer."""
+    worst = 0.0
+    for h, table in enumerate(tables):
+        features = _layer(mdp, h)
+        targets = table[: mdp.layer_sizes[h]].reshape(len(features), -1)
+        fitted = features @ np.linalg.lstsq(features, targets, rcond=1e-6)[0]
+        worst = max(worst, float(np.abs(fitted - targets).max()))
+    return worst
+
+
+def random_linear_losses(mdp: MDP, rng: np.random.Generator) -> Float[np.ndarray, "H S A"]:
+    """A mixture of two random corners of the set of linear losses within [0, 1]."""
+    from scipy.optimize import LinearConstraint, milp
+
+    losses = np.zeros(mdp.shape)
+    for h in range(mdp.horizon):
+        features = _layer(mdp, h)
+        within = LinearConstraint(features, 0, 1)
+        for share in rng.dirichlet([2, 2]):
+            direction = rng.normal(size=len(features))
+            cost = (direction - direction.mean()) @ features
+            corner = features @ milp(cost, constraints=within, bounds=(-np.inf, np.inf)).x
+            losses[h, : mdp.layer_sizes[h]] += share * corner.reshape(-1, mdp.actions)
+    return np.clip(losses, 0, 1)

@@ -1,0 +1,85 @@
+"""Built-in linear MDPs. Their features are distributions over d latent factors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dilated_jax.kernels.lanes import matmul
+from dilated_jax.limits import check_memory
+from dilated_jax.mdps.continuous import ContinuousMDP
+from dilated_jax.mdps.families import validated
+from dilated_jax.mdps.finite import MDP, check_table_size
+from dilated_jax.options import Count, Positive, Seed, Share
+
+
+@validated
+def low_rank(
+    horizon: Count = 3,
+    states: Count = 20,
+    actions: Count = 4,
+    dimension: Count = 4,
+    *,
+    concentration: Positive = 0.3,
+    tables: Count = 2,
+    seed: Seed = 0,
+) -> MDP:
+    """Each pair mixes `dimension` factors, each with its own loss and next-state distribution."""
+    check_table_size(horizon, states, actions)
+    check_memory("the features", 24 * horizon * states * actions * dimension, "lower dimension")
+    rng = np.random.default_rng(seed)
+    features = rng.dirichlet(np.full(dimension, concentration), (horizon, states, actions))
+    following = rng.dirichlet(np.full(states, concentration), (horizon, 1, dimension))
+    losses = np.einsum("hxad,khd->khxa", features, rng.random((tables, horizon, dimension)))
+    return MDP(features @ following, losses, features=features)
+
+
+@validated
+def feature_lock(
+    horizon: Count = 5, copies: Count = 5, actions: Count = 4, *, lure: Share = 0.3, seed: Seed = 0
+) -> MDP:
+    """The combination lock with `copies` of each state, each with its own right action.
+
+    The three features say that a pair stays on the path, leaves it, or is already off it. Uniform
+    play shows the first in layer h with probability `actions ** -(h + 1)`.
+    """
+    check_table_size(horizon, 2 * copies, actions)
+    code = np.random.default_rng(seed).integers(actions, size=(horizon, copies, 1))
+    factor = np.full((horizon, 2 * copies, actions), 2)
+    factor[:, :copies] = np.arange(actions) != code
+    following = np.repeat([[1, 0], [0, 1], [0, 1]], copies, axis=1) / copies
+    losses = np.tile([1, 1, 1 - lure / horizon], (horizon, 1))
+    losses[-1, 0] = 0
+    return MDP(
+        following[factor],
+        losses[np.arange(horizon)[:, None, None], factor],
+        features=np.eye(3)[factor],
+    )
+
+
+@validated
+def continuous_low_rank(
+    horizon: Count = 3,
+    actions: Count = 3,
+    dimension: Count = 4,
+    *,
+    state_dimension: Count = 2,
+    tables: Count = 2,
+    seed: Seed = 0,
+) -> ContinuousMDP:
+    """States are points. A pair's features pick a factor, and the next state is drawn near it."""
+    rng = np.random.default_rng(seed)
+    slopes = 2 * rng.normal(size=(horizon, actions, dimension, state_dimension))
+    offsets = 2 * rng.normal(size=(horizon, actions, dimension))
+    centres = rng.normal(size=(horizon, dimension, state_dimension))
+
+    def features(h: Array, state: Array) -> Array:
+        return jax.nn.softmax(matmul(jnp.asarray(slopes)[h], state) + jnp.asarray(offsets)[h])
+
+    def simulator(key: Array, h: Array, state: Array, action: Array) -> Array:
+        pick, scatter = jax.random.split(key)
+        factor = jax.random.categorical(pick, jnp.log(features(h, state)[action]))
+        return jnp.asarray(centres)[h, factor] + 0.5 * jax.random.normal(scatter, state.shape)
+
+    weights = rng.random((tables, horizon, dimension))
+    return ContinuousMDP(features, simulator, np.zeros(state_dimension), weights)

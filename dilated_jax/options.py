@@ -1,0 +1,76 @@
+"""Validated options, shared by the Python API and the experiment file."""
+
+import typing
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from dilated_jax.errors import InputError, unknown
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    if isinstance(value, str):
+        try:
+            return float(value)
+        except ValueError:
+            raise ValueError("should be a number") from None
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+Number = BeforeValidator(_number)
+Count = Annotated[int, Field(ge=1), Number]
+Seed = Annotated[int, Field(ge=0, lt=2**32), Number]
+Positive = Annotated[float, Field(gt=0), Number]
+NonNegative = Annotated[float, Field(ge=0), Number]
+Share = Annotated[float, Field(ge=0, le=1), Number]
+OpenShare = Annotated[float, Field(gt=0, lt=1), Number]
+
+
+def canonical(name: object) -> str:
+    """Names are matched whatever their letter case, with hyphens or spaces for underscores."""
+    return str(name).strip().lower().replace("-", "_").replace(" ", "_")
+
+
+def canonical_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    for key, value in table.items():
+        if canonical(key) in result:
+            raise InputError(f"{canonical(key)!r} is given twice; keep one")
+        result[canonical(key)] = value
+    return result
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) == 1
+
+
+class Options(BaseModel):
+    """Immutable options that refuse unknown keys and bad values with an `InputError`."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **options: Any) -> None:
+        fields = type(self).model_fields
+        options = canonical_keys(options)
+        for key, value in options.items():
+            if key not in fields:
+                raise unknown("key", key, fields)
+            if typing.get_origin(fields[key].annotation) is Literal:
+                options[key] = list(map(canonical, value)) if is_list(value) else canonical(value)
+        try:
+            super().__init__(**options)
+        except ValidationError as errors:
+            raise explain(errors) from None
+
+
+def explain(errors: ValidationError) -> InputError:
+    error = errors.errors()[0]
+    key = error["loc"][0]
+    if error["type"].startswith("missing"):
+        return InputError(f"{key} is missing; add it")
+    reason = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    return InputError(f"{key} = {error['input']!r}: {reason}")
