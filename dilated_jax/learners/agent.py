@@ -1,0 +1,91 @@
+"""Stepping a learner by hand, inside the user's own environment loop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dilated_jax.errors import InputError
+from dilated_jax.learners.base import Estimates, Learner, Trajectory
+from dilated_jax.learners.problem import Problem
+from dilated_jax.learners.streams import Stream
+from dilated_jax.mdps import checks
+
+
+def runs_on_host(learner: Any, problem: Problem) -> bool:
+    """Whether the learner's state is a Python object that JAX cannot compile."""
+    return not problem.states and getattr(learner, "kind", None) == "linear_q"
+
+
+class Agent:
+    """Holds one run of a learner: call `act` at every step and `learn` after every episode."""
+
+    def __init__(self, learner: Learner, problem: Problem, seed: int = 0) -> None:
+        self.problem = problem
+        self.state = learner.init(problem, Stream.INIT.root(seed))
+        self.episode = 0
+        self._learner = learner
+        self._rng = np.random.default_rng(seed)
+        self._table: np.ndarray | None = None
+
+        def update(problem: Problem, state: Any, trajectory: Trajectory, episode: Any) -> Any:
+            key = Stream.UPDATE.key(seed, episode)
+            return learner.update(problem, state, trajectory, episode, key)
+
+        def at_state(problem: Problem, state: Any, h: Any, x: Any) -> Any:
+            return learner.policy(problem, state)(h, x)
+
+        on_host = runs_on_host(learner, problem)
+        self._update = update if on_host else jax.jit(update)
+        self._at_state = at_state if on_host else jax.jit(at_state)
+
+    @property
+    def policy(self) -> Any:
+        """This episode's policy: `[H, S, A]`, or `(h, x) -> [A]` on continuous states."""
+        if not self.problem.states:
+            return lambda h, x: self._at_state(self.problem, self.state, h, jnp.asarray(x, float))
+        if self._table is None:
+            self._table = np.asarray(self._learner.policy(self.problem, self.state))
+        return self._table
+
+    def act(self, h: int, state: Any) -> int:
+        """Draw an action for `state` in layer `h`."""
+        h = int(_indices("h", h, self.problem.horizon))
+        if self.problem.states:
+            odds = self.policy[h, _indices("state", state, self.problem.layer_sizes[h])]
+        else:
+            odds = self.policy(h, state)
+        odds = np.asarray(odds, float)
+        return int(self._rng.choice(len(odds), p=odds / odds.sum()))
+
+    def learn(self, states: Any, actions: Any, losses: Any) -> Estimates | None:
+        """Update from one episode's H states, actions and losses."""
+        problem = self.problem
+        shapes = {"states": problem.state_shape, "actions": (), "losses": ()}
+        for (name, shape), given in zip(shapes.items(), (states, actions, losses), strict=True):
+            array = checks.finite(name, checks.numeric(name, given))
+            if array.shape != (problem.horizon, *shape):
+                raise checks.wrong_shape(name, array, f"{(problem.horizon, *shape)}, one a layer")
+        if self.episode >= problem.episodes:
+            raise InputError(f"all {problem.episodes} episodes are played; set up a longer Problem")
+        trajectory = Trajectory(
+            _indices("states", states, np.array(problem.layer_sizes))
+            if problem.states
+            else jnp.asarray(states, float),
+            _indices("actions", actions, problem.actions),
+            checks.unit_interval("losses", np.asarray(losses, float)),
+        )
+        self.state, estimates = self._update(
+            problem, self.state, trajectory, np.int32(self.episode)
+        )
+        self.episode += 1
+        self._table = None
+        return estimates
+
+
+def _indices(name: str, values: Any, size: Any) -> Any:
+    values = checks.numeric(name, values)
+    bad = (values != np.floor(values)) | (values < 0) | (values >= size)
+    checks.refuse_any(bad, name, values, f"is {{}}; use whole numbers from 0 to below {size}")
+    return values.astype(np.int32)

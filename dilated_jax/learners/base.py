@@ -1,0 +1,171 @@
+"""What a learner is, and what the built-in ones share."""
+
+import itertools
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, runtime_checkable
+
+import jax
+from jax import Array
+from jaxtyping import Float, Int
+from pydantic import field_validator
+
+from dilated_jax.errors import InputError
+from dilated_jax.kernels.intervals import Bounds, Intervals
+from dilated_jax.kernels.lanes import from_lanes, to_lanes
+from dilated_jax.learners.problem import Problem, as_arrays
+from dilated_jax.options import Options, is_list
+
+
+class Trajectory(NamedTuple):
+    """One episode, as the learner saw it."""
+
+    states: Int[Array, "H"] | Float[Array, "H *state"]
+    actions: Int[Array, "H"]
+    losses: Float[Array, "H"]
+
+
+class Estimates(NamedTuple):
+    """What a policy-optimisation step computed. It is reported, never carried."""
+
+    policy: Float[Array, "H S A"]  # π_t
+    q: Float[Array, "H S A"]  # the estimate of Q
+    bonus: Float[Array, "H S A"]  # b
+    dilated: Float[Array, "H S A"]  # B
+    low: Float[Array, "H S A"] | None = None  # the occupancy bounds
+    high: Float[Array, "H S A"] | None = None
+    bounds: Bounds | None = None  # the confidence set
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """Three pure, unbatched functions over a pytree state.
+
+    A learner may also have a `name`, and `needs`: which of "transitions", "features" and
+    "simulator" its `Problem` must hold.
+    """
+
+    def init(self, problem: Problem, key: Array) -> Any:
+        """The state before the first episode."""
+
+    def policy(self, problem: Problem, state: Any) -> Any:
+        """The next episode's policy: `[H, S, A]`, or `(h, x) -> [A]` on continuous states."""
+
+    def update(
+        self, problem: Problem, state: Any, trajectory: Trajectory, episode: Array, key: Array
+    ) -> tuple[Any, Estimates | None]:
+        """The state after an episode, which is counted from 0, and what is to be reported."""
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Constants(SimpleNamespace):
+    """Resolved constants. Floats are traced, so they sweep in one program; integers set shapes."""
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        sizes = {name: value for name, value in vars(self).items() if type(value) is int}
+        names = tuple(sorted(vars(self).keys() - sizes.keys()))
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        return leaves, (names, tuple(sorted(sizes.items())))
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, leaves: list) -> Self:
+        return cls(**dict(zip(static[0], leaves, strict=True)), **dict(static[1]))
+
+
+class BuiltinLearner(Options):
+    """A learner with presets. A constant left as None takes its preset's value."""
+
+    kind: ClassVar[str]
+    handles_continuous_states: ClassVar[bool] = False
+    name: str | None = None
+    preset: Literal["paper", "practical"] = "practical"
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _allow_sweeps(cls, value: Any, validate: Callable[[Any], Any], info: Any) -> Any:
+        if info.field_name in ("name", "exploratory_policy") or not is_list(value):
+            return validate(value)
+        if len(value) == 0:
+            raise ValueError("a sweep needs at least one value")
+        return tuple(map(validate, value))
+
+    def sweeps(self) -> dict[str, tuple]:
+        return {k: v for k, v in self if isinstance(v, tuple) and k != "exploratory_policy"}
+
+    def expand(self) -> list[Self]:
+        """One learner for each combination of swept values."""
+        sweeps = self.sweeps()
+        points = itertools.product(*sweeps.values())
+        return [self.model_copy(update=dict(zip(sweeps, p, strict=True))) for p in points]
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ()
+
+    def given(self, **defaults: float) -> dict[str, Any]:
+        """`defaults`, with the user's values in their place where there are any."""
+        return {k: v if getattr(self, k) is None else getattr(self, k) for k, v in defaults.items()}
+
+    def constants(self, problem: Problem) -> Constants:
+        return Constants()
+
+    def resolve(self, problem: Problem) -> Constants:
+        """The constants, once it is clear that this learner can run on `problem`."""
+        if self.sweeps():
+            raise InputError(f"{', '.join(self.sweeps())} is a sweep; give a single value here")
+        if not problem.states and not self.handles_continuous_states:
+            raise InputError("the states are continuous; use linear_q or linear_mdp")
+        for need in self.needs:
+            if getattr(problem, need) is None:
+                raise InputError(f"the problem lacks {need}; use Problem.from_mdp with `needs`")
+        return self.constants(problem)
+
+    def start(self, problem: Problem, constants: Constants, key: Array) -> Any:
+        """`init`, for constants that may be traced."""
+        raise NotImplementedError
+
+    def init(self, problem: Problem, key: Array) -> Any:
+        return self.start(problem, as_arrays(self.resolve(problem)), key)
+
+    def policy(self, problem: Problem, state: Any) -> Any:
+        return state.policy
+
+    def report(self, problem: Problem, state: Any) -> dict[str, Array]:
+        """What the results keep of the final state."""
+        return {"final_policy": state.policy} if problem.states else {}
+
+    def workspace(self, problem: Problem, constants: Constants) -> int:
+        """How many numbers one update needs beyond a few copies of the state."""
+        return 0
+
+
+class LaneLearner(BuiltinLearner):
+    """A learner whose update is written for many runs at once, along each array's last axis."""
+
+    def update_lanes(
+        self, problem: Problem, state: Any, trajectory: Trajectory
+    ) -> tuple[Any, Estimates | None]:
+        raise NotImplementedError
+
+    def update(
+        self, problem: Problem, state: Any, trajectory: Trajectory, episode: Array, key: Array
+    ) -> tuple[Any, Estimates | None]:
+        batch = jax.tree.map(lambda x: x[None], (state, as_arrays(trajectory)))
+        result = leave_lanes(self.update_lanes(problem, *enter_lanes(batch)))
+        return jax.tree.map(lambda x: x[0], result)
+
+
+def enter_lanes(batch: Any) -> Any:
+    """Move the batch axis last, and prepare every confidence set."""
+    return _replace(Bounds, lambda bounds: Intervals.between(*bounds), to_lanes(batch))
+
+
+def leave_lanes(tree: Any) -> Any:
+    return from_lanes(_replace(Intervals, lambda i: Bounds(i.lower, i.upper), tree))
+
+
+def _replace(kind: type, change: Callable[[Any], Any], tree: Any) -> Any:
+    def matches(node: Any) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda node: change(node) if matches(node) else node, tree, is_leaf=matches)

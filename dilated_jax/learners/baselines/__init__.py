@@ -1,0 +1,1 @@
+"""Learners from other work, to compare against."""

@@ -1,0 +1,110 @@
+"""Step 4 of Algorithm 1: counts, epochs and the confidence set. The baselines share it."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from dilated_jax.kernels.intervals import Bounds, Intervals
+from dilated_jax.kernels.lanes import settle, when
+from dilated_jax.kernels.reach import reach, reach_bound
+from dilated_jax.learners.base import Constants, LaneLearner, Trajectory
+from dilated_jax.learners.problem import Problem
+from dilated_jax.options import NonNegative, OpenShare
+
+
+class Model(NamedTuple):
+    visits: Int[Array, "H S A lanes"]
+    epoch_visits: Int[Array, "H S A lanes"]  # the visits when this epoch began
+    moves: Int[Array, "H-1 S A S lanes"]
+    intervals: Any  # Bounds when stored, Intervals while running
+
+
+def visited_pairs(problem: Problem, trajectory: Trajectory) -> Bool[Array, "H S A lanes"]:
+    pair = trajectory.states * problem.actions + trajectory.actions
+    hit = pair[:, None] == jnp.arange(problem.states * problem.actions)[:, None]
+    return hit.reshape(*problem.shape, -1)
+
+
+def count_moves(moves: Array, trajectory: Trajectory) -> Array:
+    layers, states, actions, _, lanes = moves.shape
+    x, a = trajectory.states, trajectory.actions
+    move = settle((x[:-1] * actions + a[:-1]) * states + x[1:])
+    hit = move[:, None] == jnp.arange(states * actions * states)[:, None]
+    return (moves.reshape(layers, states * actions * states, lanes) + hit).reshape(moves.shape)
+
+
+class ModelLearner(LaneLearner):
+    """A learner that keeps a confidence set, or is told the transitions."""
+
+    delta: OpenShare = 0.05
+    confidence_scale: NonNegative | None = None
+    transitions: Literal["unknown", "known"] = "unknown"
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ("transitions",) if self.transitions == "known" else ()
+
+    def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
+        """The half-width of the interval around an empirical probability."""
+        raise NotImplementedError
+
+    def confidence_constants(self, problem: Problem, scale: float) -> dict[str, float]:
+        size = problem.episodes * problem.total_states * problem.actions
+        log_term = math.log(size / self.delta)
+        return {"delta": self.delta, "log_term": log_term, **self.given(confidence_scale=scale)}
+
+    def workspace(self, problem: Problem, constants: Constants) -> int:
+        horizon, states, actions = problem.shape
+        return 0 if self.transitions == "known" else 4 * horizon * states * actions * states
+
+    def first_model(self, problem: Problem) -> Model | None:
+        if self.transitions == "known":
+            return None
+        visits = jnp.zeros(problem.shape, jnp.int32)
+        moves = jnp.zeros((problem.horizon - 1, *problem.shape[1:], problem.states), jnp.int32)
+        upper = jnp.broadcast_to(problem.exists[1:, None, None], moves.shape).astype(float)
+        return Model(visits, visits, moves, Bounds(jnp.zeros_like(upper), upper))
+
+    def plausible(self, problem: Problem, model: Model | None) -> Array | Intervals:
+        """The transitions that the learner thinks possible."""
+        return problem.transitions if model is None else model.intervals
+
+    def occupancy_bound(
+        self, problem: Problem, model: Model | None, policy: Array, *, maximize: bool
+    ) -> Float[Array, "H S A lanes"]:
+        if model is None:
+            states = reach(policy, problem.transitions, problem.start)
+        else:
+            start, starts = problem.start[:, None], problem.start_states
+            states = reach_bound(policy, model.intervals, start, starts, maximize=maximize)
+        return states[:, :, None] * policy
+
+    def observe(
+        self, problem: Problem, model: Model | None, trajectory: Trajectory, c: Constants
+    ) -> Model | None:
+        """Count the episode, and begin an epoch in the runs where a pair's visits have doubled."""
+        if model is None:
+            return None
+        visits = settle(model.visits + visited_pairs(problem, trajectory))
+        moves = count_moves(model.moves, trajectory)
+        # Written as a difference, so that doubling cannot overflow.
+        enough = visits - model.epoch_visits >= jnp.maximum(1, model.epoch_visits)
+        doubled = settle(enough.reshape(-1, enough.shape[-1]).any(0))
+
+        def begin_epoch(old: Intervals) -> Intervals:
+            n = settle(jnp.maximum(1, visits[:-1, :, :, None]).astype(old.lower.dtype))
+            mean = moves / n
+            radius = c.confidence_scale * self.radius(mean, n, c.log_term)
+            # A pair never visited has no empirical row: it allows every distribution.
+            radius = settle(jnp.where(visits[:-1, :, :, None] > 0, radius, 1))
+            lower = jnp.maximum(mean - radius, 0)
+            upper = jnp.minimum(mean + radius, problem.exists[1:, None, None, :, None])
+            return Intervals.between(
+                jnp.where(doubled, lower, old.lower), jnp.where(doubled, upper, old.upper)
+            )
+
+        intervals = when(doubled.any(), begin_epoch, model.intervals)
+        return Model(visits, jnp.where(doubled, visits, model.epoch_visits), moves, intervals)

@@ -1,0 +1,137 @@
+"""What a learner is told about its environment."""
+
+import dataclasses
+import functools
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Bool, Float
+
+from dilated_jax.errors import InputError, unknown
+from dilated_jax.kernels.sampling import cumulative_table, lookup, search
+from dilated_jax.mdps import MDP, ContinuousMDP, one_hot
+from dilated_jax.mdps.families import validated
+from dilated_jax.mdps.finite import checked_layer_sizes, checked_start
+from dilated_jax.options import Count
+
+NEEDS = ("transitions", "features", "simulator")
+
+_static = functools.partial(dataclasses.field, metadata={"static": True})
+
+
+class Simulator(NamedTuple):
+    start: Partial  # (key) -> state
+    step: Partial  # (key, h, state, action) -> next state
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Sizes, and only those parts of the MDP that the learner's `needs` name; the rest is None."""
+
+    horizon: int = _static()
+    actions: int = _static()
+    episodes: int = _static()
+    states: int = _static(default=0)  # 0 stands for infinitely many
+    layer_sizes: tuple[int, ...] = _static(default=())
+    start_states: tuple[int, ...] = _static(default=())
+    dimension: int = _static(default=0)
+    state_shape: tuple[int, ...] = _static(default=())
+    fixed_start: bool = _static(default=True)
+    start: Any = None  # [S]
+    transitions: Any = None  # [H, S, A, S]
+    features: Any = None  # (h, state) -> [A, d]
+    simulator: Any = None  # a Simulator
+
+    @staticmethod
+    @validated
+    def from_sizes(
+        horizon: Count,
+        states: Count,
+        actions: Count,
+        episodes: Count,
+        *,
+        start: Any = None,
+        layer_sizes: Any = None,
+    ) -> Any:
+        """A finite problem of which nothing else is known. It starts in state 0 by default."""
+        sizes = checked_layer_sizes(layer_sizes, horizon, states)
+        start = checked_start(start, states, sizes[0])
+        starts = tuple(np.flatnonzero(start).tolist())
+        return Problem(horizon, actions, episodes, states, sizes, starts, start=as_arrays(start))
+
+    @staticmethod
+    def from_mdp(mdp: MDP | ContinuousMDP, episodes: int, needs: Collection[str] = ()) -> "Problem":
+        for need in set(needs) - set(NEEDS):
+            raise unknown("need", need, NEEDS)
+        if isinstance(mdp, ContinuousMDP):
+            return _continuous(mdp, episodes, needs)
+        problem = Problem.from_sizes(
+            *mdp.shape, episodes, start=mdp.start, layer_sizes=mdp.layer_sizes
+        )
+        parts: dict[str, Any] = {}
+        if "transitions" in needs:
+            parts["transitions"] = mdp.transitions
+        if "features" in needs:
+            table: Any = one_hot(mdp).features if mdp.features is None else mdp.features
+            parts["features"] = Partial(lookup, table)
+            problem = dataclasses.replace(problem, dimension=table.shape[-1])
+        if "simulator" in needs:
+            parts["simulator"] = Simulator(
+                Partial(_draw, cumulative_table(mdp.start)),
+                Partial(_draw, cumulative_table(mdp.transitions)),
+            )
+        return dataclasses.replace(problem, **as_arrays(parts))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.horizon, self.states, self.actions
+
+    @property
+    def total_states(self) -> int:
+        """The paper's |X|: the possible start states, the later layers, and one terminal state."""
+        return len(self.start_states) + sum(self.layer_sizes[1:]) + 1
+
+    @property
+    def exists(self) -> Bool[np.ndarray, "H S"]:
+        """Which states are not padding."""
+        return np.arange(self.states) < np.array(self.layer_sizes)[:, None]
+
+    def uniform_policy(self) -> Float[Array, "H S A"]:
+        return jnp.full(self.shape, 1 / self.actions, float)
+
+
+def as_arrays(tree: Any) -> Any:
+    """Every leaf as a JAX array, with floats in the working precision."""
+
+    def convert(leaf: Any) -> Array:
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, float if floating else None)
+
+    return jax.tree.map(convert, tree)
+
+
+def _draw(cumulative: Array, key: Array, *row: Array) -> Array:
+    return search(cumulative, row, jax.random.uniform(key, dtype=jnp.float32))
+
+
+def _continuous(mdp: ContinuousMDP, episodes: int, needs: Collection[str]) -> Problem:
+    if "transitions" in needs:
+        raise InputError("this setting needs a table of transitions; use a finite MDP")
+    return Problem(
+        mdp.horizon,
+        mdp.actions,
+        episodes,
+        dimension=mdp.dimension,
+        state_shape=jax.eval_shape(mdp.start, jax.random.key(0)).shape,
+        fixed_start=mdp.fixed_start,
+        features=Partial(mdp.features) if "features" in needs else None,
+        simulator=Simulator(Partial(mdp.start), Partial(mdp.step))
+        if "simulator" in needs
+        else None,
+    )

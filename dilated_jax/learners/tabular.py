@@ -1,0 +1,90 @@
+"""Algorithm 1: policy optimization with dilated bonuses, for tabular MDPs."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from dilated_jax.kernels.bellman import evaluate, losses_to_go
+from dilated_jax.kernels.intervals import Bounds
+from dilated_jax.kernels.lanes import settle, total
+from dilated_jax.kernels.weights import reweigh
+from dilated_jax.learners.base import Constants, Estimates, Trajectory
+from dilated_jax.learners.confidence import Model, ModelLearner, visited_pairs
+from dilated_jax.learners.problem import Problem
+from dilated_jax.options import NonNegative, Positive
+
+
+class State(NamedTuple):
+    constants: Constants
+    scores: Float[Array, "H S A lanes"]  # Σ (Q̂ - B), centred per state
+    policy: Float[Array, "H S A lanes"]
+    model: Model | None
+
+
+class Tabular(ModelLearner):
+    """The paper's tabular learner. Its √T regret bound covers `preset="paper"` alone.
+
+    Args:
+        eta: the step size of exponential weights.
+        gamma: implicit exploration, added to the occupancy under the estimate of Q.
+        delta: the confidence set's failure probability.
+        bonus_scale: multiplies the bonus b; 0 turns it off.
+        confidence_scale: multiplies the radius of the confidence set.
+        dilation: the factor in the Bellman equation of B; 1 + 1/H by default.
+        transitions: "known" hands the learner the true transitions.
+    """
+
+    kind = "tabular"
+    eta: Positive | None = None
+    gamma: Positive | None = None
+    bonus_scale: NonNegative | None = None
+    dilation: NonNegative | None = None
+
+    def constants(self, problem: Problem) -> Constants:
+        H, A, T, X = problem.horizon, problem.actions, problem.episodes, problem.total_states
+        if self.preset == "paper":
+            eta = self.eta or min(1 / (24 * H**3), 1 / math.sqrt(X * A * H * T))
+            gamma, bonus_scale, confidence_scale = 2 * eta * H, 1.0, 1.0
+        else:
+            eta = self.eta or 1 / math.sqrt(H * T)
+            gamma, bonus_scale, confidence_scale = eta / 10, 0.1, 0.05
+        return Constants(
+            **self.given(eta=eta, gamma=gamma, bonus_scale=bonus_scale, dilation=1 + 1 / H),
+            **self.confidence_constants(problem, confidence_scale),
+        )
+
+    def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
+        return 4 * jnp.sqrt(mean * (log_term / visits)) + 28 / 3 * (log_term / visits)
+
+    def start(self, problem: Problem, constants: Constants, key: Array) -> State:
+        scores = jnp.zeros(problem.shape)
+        return State(constants, scores, problem.uniform_policy(), self.first_model(problem))
+
+    def update_lanes(
+        self, problem: Problem, state: State, trajectory: Trajectory
+    ) -> tuple[State, Estimates]:
+        c, scores, policy, model = state
+        H = problem.horizon
+
+        # Step 2: the estimate of Q.
+        high = self.occupancy_bound(problem, model, policy, maximize=True)
+        weight = settle(1 / (high + c.gamma))
+        to_go = losses_to_go(trajectory.losses)[:, None, None]
+        q = jnp.where(visited_pairs(problem, trajectory), to_go * weight, 0)
+
+        # Step 3: the bonus b and its dilated sum B.
+        low = self.occupancy_bound(problem, model, policy, maximize=False)
+        by_action = H * (3 * c.gamma + (high - low)) * weight
+        bonus = settle(c.bonus_scale * total(policy * by_action, 2))[:, :, None]
+        dilated = evaluate(bonus, policy, self.plausible(problem, model), c.dilation)
+
+        bounds = None if model is None else Bounds(*model.intervals[:2])
+        bonus = jnp.broadcast_to(bonus, q.shape)
+        estimates = Estimates(policy, q, bonus, dilated, low, high, bounds)
+
+        # Step 4, and Step 1 of the next episode.
+        model = self.observe(problem, model, trajectory, c)
+        return State(c, *reweigh(scores, q - dilated, c.eta), model), estimates

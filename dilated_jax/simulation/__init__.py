@@ -1,0 +1,1 @@
+"""The episode loop, exact regret, and batching over runs and devices."""

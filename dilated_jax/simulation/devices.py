@@ -1,0 +1,96 @@
+"""Cores, devices and hosts."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from dilated_jax.errors import InputError
+from dilated_jax.limits import host_memory
+
+RUNS = PartitionSpec("runs")
+SHARED = PartitionSpec()
+
+
+def use_all_cores() -> None:
+    """Give JAX one CPU device a core, over which runs are then spread.
+
+    This changes a global JAX setting, so call it before anything is computed. A device count
+    that is already configured is left alone.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.jax_num_cpu_devices > 0 or "xla_force_host_platform_device_count" in flags:
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+    except RuntimeError:
+        raise InputError("call use_all_cores() before JAX computes anything") from None
+
+
+def mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("runs",))
+
+
+def place(tree: Any, spec: PartitionSpec) -> Any:
+    """Put arrays that every host holds whole onto the devices."""
+    sharding = NamedSharding(mesh(), spec)
+    if jax.process_count() == 1:
+        return jax.device_put(tree, sharding)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree
+    )
+
+
+def gather(tree: Any) -> Any:
+    """Whole NumPy copies, on every host, of arrays that are spread over runs."""
+    if jax.process_count() == 1:
+        return jax.tree.map(np.array, tree)
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def is_leader() -> bool:
+    return jax.process_index() == 0
+
+
+def agree(value: float) -> float:
+    """The leader's value, for decisions that hang on a clock: hosts must stay in step."""
+    if jax.process_count() == 1:
+        return value
+    return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
+
+
+def by_leader(action: Callable[[], Any]) -> None:
+    """Run `action` on the first host alone. If it fails, every host stops."""
+    failed = True
+    try:
+        if is_leader():
+            action()
+        failed = False
+    finally:
+        failed = bool(agree(failed))
+    if failed:
+        raise InputError("process 0 stopped; its message gives the cause")
+
+
+def device_memory() -> float:
+    """The bytes that one device may use for a piece of the batch."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return agree(statistics.get("bytes_limit", host_memory() / jax.local_device_count()) / 2)
+
+
+def compiler_options() -> dict[str, Any]:
+    """Options for the package's own programs; they change no global setting."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # The first pass would remove the barriers of `settle`; the second splits loops over threads.
+    disabled = ["cse_barrier_expander", "cpu-parallel-task-assigner"]
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_enable_fast_min_max": True,
+        "xla_disable_hlo_passes": ",".join(disabled),
+    }

@@ -1,0 +1,103 @@
+"""One episode in a finite MDP, and exact regret."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from dilated_jax.kernels.greedy import Layer
+from dilated_jax.kernels.lanes import scan_layers, settle, total
+from dilated_jax.kernels.reach import reach
+from dilated_jax.kernels.sampling import choose, cumulative_table, lookup, search
+from dilated_jax.learners import Trajectory
+from dilated_jax.learners.streams import Stream
+from dilated_jax.mdps import MDP, planning
+from dilated_jax.simulation.players import Adversaries, Clock, Learners
+
+Totals = dict[str, Any]
+
+
+class Tables(NamedTuple):
+    transitions: Float[Array, "H S A S"]
+    start: Float[Array, "S"]
+    cumulative: Float[Array, "H S A S"]
+    cumulative_start: Float[Array, "S"]
+
+
+class FiniteWorld:
+    """Plays episodes on the device, and turns their running totals into curves on the host."""
+
+    comparator = "the best fixed policy in hindsight, by dynamic programming"
+    regret_method = "exact"
+
+    def __init__(self, mdp: MDP) -> None:
+        self.mdp = mdp
+        self.uniform = planning.occupancies(mdp, np.full((1, *mdp.shape), 1 / mdp.actions))[0]
+
+    def tables(self) -> Any:
+        exact: Any = (self.mdp.transitions, self.mdp.start)
+        return Tables(*exact, *map(cumulative_table, exact))
+
+    def blank(self) -> tuple[Totals, Totals]:
+        """One run's sums, and what else it remembers, before the first episode."""
+        return {"learner_loss": jnp.zeros(()), "losses": jnp.zeros(self.mdp.shape)}, {}
+
+    def noise(self, clock: Clock, episodes: int) -> Float[Array, "episodes 2*H lanes"]:
+        shape = (episodes, 2 * self.mdp.horizon)
+        keys = clock.keys(Stream.ENVIRONMENT)
+        return jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32), out_axes=-1)(keys)
+
+    def episode(
+        self,
+        tables: Tables,
+        learners: Learners,
+        adversaries: Adversaries,
+        states: Any,
+        memory: Totals,
+        clock: Clock,
+        noise: Float[Array, "2*H lanes"],
+    ) -> tuple[Any, Totals, Totals]:
+        """The learners' next states, what to add to the sums, and the next memory."""
+        policy = learners.policies(states, len(clock.seeds))
+        occupancy = reach(policy, tables.transitions, tables.start)[:, :, None] * policy
+        losses = adversaries.losses(clock, policy, occupancy)
+        expected = total(settle(total(settle(total(occupancy * losses, 2)), 1)), 0)
+        trajectory = sample(tables, policy, losses, settle(noise))
+        states, estimates = learners.update(states, trajectory, clock)
+        sums, memory = self.inspect(tables, losses, estimates, memory)
+        return states, {"learner_loss": expected, "losses": losses, **sums}, memory
+
+    def inspect(
+        self, tables: Tables, losses: Array, estimates: Any, memory: Totals
+    ) -> tuple[Totals, Totals]:
+        """Further sums and memory; see `DiagnosedWorld`."""
+        return {}, memory
+
+    def measure(self, totals: Totals) -> dict[str, Float[np.ndarray, "N"]]:
+        """The curves' values for N runs at one record."""
+        return {
+            "learner_loss": totals["learner_loss"],
+            "best_loss": planning.best_policy(self.mdp, totals["losses"])[0],
+            "uniform_loss": np.einsum("nhxa,hxa->n", totals["losses"], self.uniform),
+        }
+
+
+def sample(
+    tables: Tables,
+    policy: Float[Array, "H S A lanes"],
+    losses: Float[Array, "H S A lanes"],
+    uniform: Float[Array, "2*H lanes"],
+) -> Trajectory:
+    horizon, _, actions, lanes = policy.shape
+    lane = jnp.arange(lanes)
+
+    def step(x: Array, h: Layer) -> tuple[Array, tuple[Array, Array]]:
+        odds = settle(lookup(policy, h, x, jnp.arange(actions)[:, None], lane))
+        a = settle(choose(odds, uniform[2 * h + 1]))
+        return search(tables.cumulative, (h, x, a), uniform[(2 * h + 2) % (2 * horizon)]), (x, a)
+
+    _, (x, a) = scan_layers(step, search(tables.cumulative_start, (), uniform[0]), horizon)
+    return Trajectory(x, a, settle(lookup(losses, jnp.arange(horizon)[:, None], x, a, lane)))

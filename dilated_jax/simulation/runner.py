@@ -1,0 +1,156 @@
+"""The host's loop over groups, pieces and chunks."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from dilated_jax.adversaries.builtin import BuiltinAdversary
+from dilated_jax.errors import DivergenceError, InputError
+from dilated_jax.simulation import devices
+from dilated_jax.simulation.pieces import piece_size
+from dilated_jax.simulation.plan import Plan
+from dilated_jax.simulation.program import Carry, Program, totals
+from dilated_jax.simulation.snapshots import restore, snapshot
+
+CHUNK_SECONDS = 0.5
+
+
+@dataclasses.dataclass
+class Progress:
+    """How far an experiment has come. A run is a learner and a seed, against all adversaries."""
+
+    finished: Bool[np.ndarray, "learners seeds"]
+    curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    reports: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    # The piece under way: its runs, how far they are, and their state by name.
+    runs: Int[np.ndarray, "runs 2"] = dataclasses.field(
+        default_factory=lambda: np.zeros((0, 2), int)
+    )
+    episode: int = 0
+    carry: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+
+class Simulation:
+    """Plays a plan to its end, chunk by chunk. Sizes are checked on construction."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.progress = Progress(np.zeros((len(plan.entries), len(plan.seeds)), bool))
+        self.programs = [Program(plan, group) for group in plan.groups]
+        self.piece_sizes = [piece_size(program) for program in self.programs]
+        self.run_seconds = 0.0
+        self._carry: Carry | None = None
+
+    @property
+    def compile_seconds(self) -> float:
+        return sum(program.compile_seconds for program in self.programs)
+
+    @property
+    def share_done(self) -> float:
+        progress = self.progress
+        under_way = len(progress.runs) * progress.episode / self.plan.episodes
+        return (progress.finished.sum() + under_way) / progress.finished.size
+
+    def save(self) -> Progress:
+        """The progress, with the state of the runs under way brought to the host."""
+        if self._carry is None:
+            return dataclasses.replace(
+                self.progress, runs=self.progress.runs[:0], episode=0, carry={}
+            )
+        return dataclasses.replace(
+            self.progress, carry=snapshot(self._carry, len(self.progress.runs))
+        )
+
+    def chunks(self) -> Iterator[None]:
+        """Play what remains, yielding after every chunk."""
+        began = time.perf_counter()
+        for program, size in zip(self.programs, self.piece_sizes, strict=True):
+            if len(self.progress.runs) and self.progress.runs[0, 0] in program.group.members:
+                yield from self._play(program, size)
+        for program, size in zip(self.programs, self.piece_sizes, strict=True):
+            members = np.array(program.group.members)
+            learner, seed = np.nonzero(~self.progress.finished[members])
+            waiting = np.stack([members[learner], seed], 1)
+            for first in range(0, len(waiting), size):
+                self.progress.runs = waiting[first : first + size]
+                yield from self._play(program, size)
+        self.run_seconds = time.perf_counter() - began - self.compile_seconds
+
+    def _play(self, program: Program, size: int) -> Iterator[None]:
+        plan, progress = self.plan, self.progress
+        runs = progress.runs
+        size = max(size, math.ceil(len(runs) / jax.device_count()) * jax.device_count())
+        padded = runs[np.minimum(np.arange(size), len(runs) - 1)]
+        carry = program.start(
+            [plan.entries[i].constants for i in padded[:, 0]], plan.seeds[padded[:, 1]]
+        )
+        if progress.carry:
+            carry, progress.carry = restore(carry, progress.carry), {}
+        length = 1
+        while progress.episode < plan.episodes:
+            record = int(np.searchsorted(plan.records, progress.episode, "right"))
+            first, last = (
+                progress.episode,
+                min(progress.episode + length, int(plan.records[record])),
+            )
+            began = time.perf_counter() - program.compile_seconds
+            carry, reports = program.advance(carry, first, last)
+            seconds = time.perf_counter() - program.compile_seconds - began
+            growth = min(8, CHUNK_SECONDS / max(devices.agree(seconds), 1e-6))
+            length = max(1, int((last - first) * growth), length if growth >= 1 else 1)
+            self._carry, progress.episode = carry, last
+
+            so_far = jax.tree.map(lambda x: x[: len(runs)], totals(*program.gather(carry[2:])))
+            self._check(so_far)
+            if last == plan.records[record]:
+                self._record(so_far, record)
+            if last == plan.episodes:
+                self._finish(jax.tree.map(lambda x: x[: len(runs)], program.gather(reports)))
+                yield
+                return
+            yield
+
+    def _record(self, so_far: dict[str, np.ndarray], record: int) -> None:
+        learner, seed = self.progress.runs.T
+        flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in so_far.items()}
+        for name, values in self.plan.world.measure(flat).items():
+            curve = self._store(self.progress.curves, name, (len(self.plan.records),), np.float64)
+            curve[learner, :, seed, record] = values.reshape(len(seed), -1)
+
+    def _finish(self, reports: dict[str, np.ndarray]) -> None:
+        progress = self.progress
+        learner, seed = progress.runs.T
+        for name, values in reports.items():
+            dtype = values.dtype if values.ndim > 2 else np.float64
+            self._store(progress.reports, name, values.shape[2:], dtype)[learner, :, seed] = values
+        progress.finished[learner, seed] = True
+        progress.runs, progress.episode, self._carry = progress.runs[:0], 0, None
+
+    def _store(self, store: dict, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        if name not in store:
+            runs = (len(self.plan.entries), len(self.plan.adversaries), len(self.plan.seeds))
+            store[name] = np.full((*runs, *shape), np.nan, dtype)
+        return store[name]
+
+    def _check(self, so_far: dict[str, np.ndarray]) -> None:
+        plan = self.plan
+        for run, index in np.argwhere(~np.isfinite(so_far["learner_loss"])):
+            learner, seed = self.progress.runs[run]
+            adversary = plan.adversary_names[index]
+            where = f"with seed {plan.seeds[seed]}, by episode {self.progress.episode}"
+            losses_are_bad = not np.isfinite(so_far["losses"][run, index]).all()
+            if losses_are_bad and not isinstance(plan.adversaries[index], BuiltinAdversary):
+                raise InputError(
+                    f"adversary {adversary!r} gave a loss that is NaN or outside [0, 1] {where}; "
+                    "clip or rescale its losses"
+                )
+            raise DivergenceError(
+                f"learner {plan.entries[learner].name!r} diverged against {adversary!r} {where}: "
+                "its policy is not a distribution. Try smaller constants or dtype float64"
+            )

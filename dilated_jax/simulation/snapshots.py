@@ -1,0 +1,44 @@
+"""A carry as plain named arrays, which depend neither on the devices nor on a kernel's layout."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from dilated_jax.errors import InputError
+from dilated_jax.simulation import devices
+from dilated_jax.simulation.program import Carry
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def snapshot(carry: Carry, runs: int) -> dict[str, np.ndarray]:
+    """The first `runs` runs; the rest is padding."""
+    arrays = devices.gather(jax.tree.map(_plain, carry))
+    return {_name(path): leaf[:runs] for path, leaf in jax.tree.leaves_with_path(arrays)}
+
+
+def restore(template: Carry, arrays: dict[str, np.ndarray]) -> Carry:
+    def fill(path: Any, leaf: Any) -> Any:
+        name, plain = _name(path), _plain(leaf)
+        if name not in arrays or arrays[name].shape[1:] != plain.shape[1:]:
+            raise InputError(f"the checkpoint's {name} does not fit this learner; start afresh")
+        padding = np.minimum(np.arange(len(leaf)), len(arrays[name]) - 1)
+        placed = devices.place(arrays[name][padding].view(plain.dtype), devices.RUNS)
+        return (
+            jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
+            if _is_key(leaf)
+            else placed
+        )
+
+    return jax.tree.map_with_path(fill, template)
