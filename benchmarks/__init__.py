@@ -1,0 +1,1 @@
+"""Speed and memory, measured beside compiled C. Run `python -m benchmarks --help`."""

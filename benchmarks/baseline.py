@@ -1,0 +1,29 @@
+"""Building and running the C programs."""
+
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from dilated_jax import MDP
+
+FLAGS = ("-O3", "-march=native", "-ffast-math", "-fopenmp")
+
+
+def run_c(source: str, sizes: dict[str, int], data: bytes, *arguments: object) -> dict[str, Any]:
+    """Compile `source` for these sizes, run it on a file of `data`, and parse what it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        program, file = Path(folder, "program"), Path(folder, "data.bin")
+        file.write_bytes(data)
+        definitions = [f"-D{name}={size}" for name, size in sizes.items()]
+        compiler, path = os.environ.get("CC", "cc"), Path(__file__).with_name(source)
+        subprocess.run([compiler, *FLAGS, *definitions, path, "-o", program, "-lm"], check=True)
+        return json.loads(subprocess.check_output([program, file, *map(str, arguments)]))
+
+
+def run_c_baseline(mdp: MDP, episodes: int, seeds: int, confidence_scale: float) -> dict[str, Any]:
+    data = mdp.transitions.astype("f").tobytes() + mdp.losses[0].astype("f").tobytes()
+    sizes = dict(zip("HSA", mdp.shape, strict=True))
+    return run_c("tabular.c", sizes, data, episodes, seeds, confidence_scale)

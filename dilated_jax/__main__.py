@@ -1,0 +1,3 @@
+from dilated_jax.cli import main
+
+main()

@@ -1,0 +1,160 @@
+"""The `dilated-jax` command."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+from dilated_jax.errors import DivergenceError, InputError
+
+app = App(
+    name="dilated-jax",
+    help="Policy optimization with dilated bonuses for adversarial MDPs.",
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+
+FIGURE_FORMATS = ("png", "pdf", "svg")
+
+
+@app.command
+def run(
+    experiment: Path,
+    /,
+    *,
+    out: Path,
+    resume: bool = False,
+    overwrite: bool = False,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+) -> None:
+    """Run an experiment file.
+
+    Args:
+        experiment: The experiment, in TOML.
+        out: The folder for results.nc, summary.csv, regret.png and the checkpoint.
+        resume: Continue from the folder's checkpoint.
+        overwrite: Start afresh, and replace what the folder holds.
+        distributed: Join the other hosts of a Slurm job or TPU slice, which JAX detects.
+        coordinator: Join other hosts by hand: the HOST:PORT of process 0.
+        processes: With --coordinator, the number of processes.
+        process_id: With --coordinator, this process's number, from 0.
+    """
+    import jax
+    from rich.console import Console
+
+    from dilated_jax.experiment.running import run_experiment
+    from dilated_jax.experiment.summary import rich_table
+    from dilated_jax.simulation import devices
+
+    devices.use_all_cores()
+    _cache_compilations()
+    cluster = (coordinator, processes, process_id)
+    if distributed:
+        _join_hosts(*cluster)
+    elif any(part is not None for part in cluster):
+        if processes is None or coordinator is None or process_id not in range(processes):
+            raise InputError("give --coordinator, --processes and a --process-id below that number")
+        _join_hosts(*cluster)
+    results = run_experiment(experiment, out=out, resume=resume, overwrite=overwrite, progress=True)
+    if jax.process_index() == 0:
+        Console().print(rich_table(results))
+        print(f"results.nc, summary.csv and regret.png are in {out}")
+
+
+@app.command
+def demo(*, out: Path | None = None, overwrite: bool = False) -> None:
+    """Show the paper's point: on a combination lock, the bonus finds what local search misses.
+
+    Args:
+        out: The folder for the results; by default out/demo, which is replaced on every run.
+        overwrite: Replace what the given folder holds.
+    """
+    experiment = Path(__file__).parent / "experiment" / "demo.toml"
+    run(experiment, out=out or Path("out/demo"), overwrite=overwrite or out is None)
+
+
+@app.command
+def plot(
+    results: Annotated[list[Path], Parameter(consume_multiple=True)],
+    /,
+    *,
+    out: list[Path],
+    loglog: bool = False,
+    learner: list[str] | None = None,
+    adversary: list[str] | None = None,
+) -> None:
+    """Draw saved results again, overlaid if there are several.
+
+    Args:
+        results: Results files, or the folders that hold them.
+        out: A .png, .pdf or .svg file to write. Repeat it for several formats.
+        loglog: Use logarithmic axes, and give each curve's slope.
+        learner: Draw only this learner. May be repeated.
+        adversary: Draw only this adversary. May be repeated.
+    """
+    from dilated_jax.experiment import plots
+    from dilated_jax.experiment.folder import atomic
+    from dilated_jax.experiment.results import load_results, select
+
+    for path in out:
+        if path.suffix[1:].lower() not in FIGURE_FORMATS:
+            raise InputError(f"{path}: unknown format; end the name with .png, .pdf or .svg")
+    titles = [(p.resolve().parent if p.name == "results.nc" else p.resolve()).name for p in results]
+    if len(set(titles)) < len(titles):
+        titles = list(map(str, results))
+    loaded = dict(zip(titles if len(titles) > 1 else [""], map(load_results, results), strict=True))
+    figure = plots.plot(select(loaded, learner=learner, adversary=adversary), loglog=loglog)
+    for path in out:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(path) as file:
+            file.write(plots.encode_figure(figure, path.suffix[1:].lower()))
+
+
+def _cache_compilations() -> None:
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(home / "dilated-jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _join_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, coordinator_bind_address=coordinator
+        )
+    except ValueError as error:
+        raise InputError(
+            f"cannot find the other hosts ({error}); give --coordinator, --processes and --process-id"
+        ) from None
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 2 on bad input, 130 on Ctrl-C, and 1 on a divergence or a failed write."""
+    warnings.showwarning = _show_warning
+    try:
+        app(arguments, exit_on_error=False)
+    except CycloptsError:
+        sys.exit(2)
+    except (InputError, DivergenceError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        print(f"error: {error}; mend that, and a run continues with --resume", file=sys.stderr)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        print("interrupted; continue with --resume", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,1 @@
+"""Experiment files, results, checkpoints and plots."""

@@ -1,0 +1,130 @@
+"""The output folder: one writer at a time, whole files only, and nothing lost unasked."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+from dilated_jax.errors import InputError
+from dilated_jax.experiment.checkpoint import read_checkpoint, write_checkpoint
+from dilated_jax.experiment.identity import difference
+from dilated_jax.experiment.plots import encode_figure, plot
+from dilated_jax.experiment.results import encode_results, load_results
+from dilated_jax.experiment.summary import encode_csv, summarize
+from dilated_jax.simulation import devices
+from dilated_jax.simulation.runner import Progress, Simulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+CHECKPOINT_SECONDS = 5.0
+CHECKPOINT_SHARE = 0.05  # of the run time, at most
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is wholly on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class Folder:
+    """Use it in a `with` block, which holds the lock."""
+
+    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+        from filelock import FileLock
+
+        self.path, self.identity = path, identity
+        self.results, self.checkpoint = path / "results.nc", path / "checkpoint.npz"
+        self._lock = FileLock(path / ".lock", blocking=False)
+        self._next_checkpoint = 0.0
+
+    def __enter__(self) -> "Folder":
+        devices.by_leader(self._claim)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def _claim(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except TimeoutError:
+            raise InputError(
+                f"{self.path}: another run is writing there; wait for it, or use another folder"
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: cannot be used as a folder ({error.strerror}); choose another"
+            ) from None
+
+    def earlier_work(self, resume: bool) -> "Progress | xr.Dataset | None":
+        """What this experiment has already stored here. Anything else is refused."""
+        if self.checkpoint.exists():
+            if not resume:
+                raise InputError(
+                    f"{self.checkpoint}: an unfinished run is here; "
+                    "continue it with --resume, or start afresh with --overwrite"
+                )
+            progress, identity = read_checkpoint(self.checkpoint)
+            self._check_same(self.checkpoint, identity)
+            return progress
+        if self.results.exists():
+            if not resume:
+                raise InputError(
+                    f"{self.results}: finished results are here; "
+                    "use another folder, or replace them with --overwrite"
+                )
+            results = load_results(self.results)
+            self._check_same(self.results, json.loads(results.attrs["identity"]))
+            return results
+        return None
+
+    def _check_same(self, path: Path, identity: dict[str, Any]) -> None:
+        if (part := difference(identity, self.identity)) is not None:
+            raise InputError(
+                f"{path} belongs to a different experiment, which differs in: {part}; "
+                "restore that, or use another folder"
+            )
+
+    def checkpoint_if_due(self, simulation: Simulation) -> None:
+        began = time.monotonic()
+        if not devices.agree(began >= self._next_checkpoint):
+            return
+        progress = simulation.save()
+
+        def write() -> None:
+            with atomic(self.checkpoint) as file:
+                write_checkpoint(file, progress, self.identity)
+
+        devices.by_leader(write)
+        cost = time.monotonic() - began
+        self._next_checkpoint = began + max(CHECKPOINT_SECONDS, cost / CHECKPOINT_SHARE)
+
+    def finish(self, results: "xr.Dataset") -> None:
+        def write() -> None:
+            # The results come last: once they are there, so is everything else.
+            files = {
+                self.path / "summary.csv": encode_csv(summarize(results)),
+                self.path / "regret.png": encode_figure(plot(results)),
+                self.results: encode_results(results),
+            }
+            for path, content in files.items():
+                with atomic(path) as file:
+                    file.write(content)
+            self.checkpoint.unlink(missing_ok=True)
+
+        devices.by_leader(write)

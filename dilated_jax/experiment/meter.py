@@ -1,0 +1,43 @@
+"""Showing progress and the time left."""
+
+import datetime
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+LOG_SECONDS = 30
+
+
+@contextmanager
+def meter(visible: bool) -> Iterator[Callable[[float], None]]:
+    """Yields a function of the share done. A terminal gets a bar; a log gets a line now and then."""
+    console = Console(stderr=True)
+    if not visible or console.is_jupyter:
+        yield lambda share: None
+    elif console.is_terminal:
+        columns = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "gone")
+        with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+            task = bar.add_task("compiling", total=1)
+            yield lambda share: bar.update(task, completed=share, description="running")
+    else:
+        yield _Log(console)
+
+
+class _Log:
+    def __init__(self, console: Console) -> None:
+        self.console = console
+        self.first: tuple[float, float] | None = None
+        self.due = 0.0
+
+    def __call__(self, share: float) -> None:
+        now = time.monotonic()
+        if self.first is None:
+            self.first, self.due = (now, share), now + 2
+            self.console.print(f"running from {share:.0%}")
+        elif now >= self.due and share > self.first[1]:
+            left = (1 - share) * (now - self.first[0]) / (share - self.first[1])
+            self.console.print(f"{share:.0%} done, {datetime.timedelta(seconds=round(left))} left")
+            self.due = now + LOG_SECONDS

@@ -1,0 +1,115 @@
+"""Regret curves with confidence bands."""
+
+import io
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dilated_jax.experiment.summary import half_width
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+# The Okabe-Ito colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
+PANELS_A_ROW = 3
+
+
+def line_style(index: int) -> dict[str, Any]:
+    turn, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": DASHES[turn % len(DASHES)], "linewidth": 1.6}
+
+
+def plot(results: "xr.Dataset | Mapping[str, xr.Dataset]", *, loglog: bool = False) -> "Figure":
+    """Mean regret with its 95% confidence band over seeds, in one panel for each adversary.
+
+    A mapping from titles to results overlays them. With `loglog`, each curve carries its slope,
+    fitted over the last factor of ten in episodes.
+    """
+    from matplotlib.figure import Figure
+
+    sources: Any = {"": results} if hasattr(results, "data_vars") else results
+    panels: dict[str, dict[str, Any]] = {}
+    for title, source in sources.items():
+        for adversary in source["adversary"].values.tolist():
+            for learner in source["learner"].values.tolist():
+                label = f"{title}: {learner}" if title else learner
+                regret = source["regret"].sel(learner=learner, adversary=adversary)
+                panels.setdefault(adversary, {})[label] = regret.transpose("seed", "episode")
+    names = list(dict.fromkeys(label for curves in panels.values() for label in curves))
+    estimated = any(source.attrs["regret_method"] != "exact" for source in sources.values())
+
+    columns = min(len(panels), PANELS_A_ROW)
+    rows = math.ceil(len(panels) / columns)
+    width = max(6.0, 4.0 * columns)
+    legend_columns = max(1, min(len(names), int(width / (0.7 + 0.075 * max(map(len, names))))))
+    height = 3.4 * rows + 0.24 * math.ceil(len(names) / legend_columns) + 0.2
+    figure = Figure((width, height), layout="constrained")
+    lines = {}
+    for index, (adversary, curves) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        for label, regret in curves.items():
+            lines[label] = _draw(axes, regret, line_style(names.index(label)), loglog)
+        _decorate(axes, loglog)
+        axes.set_title(f"adversary: {adversary}", fontsize="medium", parse_math=False)
+        axes.set_ylabel("regret (Monte Carlo estimate)" if estimated else "regret")
+    legend = figure.legend(
+        [lines[name] for name in names],
+        names,
+        loc="outside lower center",
+        ncols=legend_columns,
+        frameon=False,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def late_slope(episodes: np.ndarray, regret: np.ndarray) -> float:
+    late = (episodes >= episodes[-1] / 10) & (regret > 0)
+    if late.sum() < 2:
+        return math.nan
+    return float(np.polyfit(np.log(episodes[late]), np.log(regret[late]), 1)[0])
+
+
+def _draw(axes: Any, regret: "xr.DataArray", style: dict[str, Any], loglog: bool) -> Any:
+    episodes, mean, spread = (
+        regret["episode"].values,
+        regret.values.mean(0),
+        half_width(regret.values),
+    )
+    if loglog:
+        slope = f"slope {late_slope(episodes, mean):.2f}"
+        mean = np.where(mean > 0, mean, np.nan)
+    else:
+        slope = None
+        episodes, mean, spread = (np.append(0, x) for x in (episodes, mean, spread))
+    axes.fill_between(episodes, mean - spread, mean + spread, color=style["color"], alpha=0.2, lw=0)
+    return axes.plot(episodes, mean, label=slope, **style)[0]
+
+
+def _decorate(axes: Any, loglog: bool) -> None:
+    from matplotlib.ticker import EngFormatter
+
+    if loglog:
+        axes.set(xscale="log", yscale="log")
+        axes.legend(frameon=False, fontsize="small", loc="upper left")
+    else:
+        axes.margins(x=0)
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set_xlabel("episode")
+    axes.grid(alpha=0.25, linewidth=0.5)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def encode_figure(figure: "Figure", suffix: str = "png") -> bytes:
+    import matplotlib
+
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+        figure.savefig(buffer, format=suffix, dpi=200)
+    return buffer.getvalue()

@@ -1,0 +1,108 @@
+"""The labelled dataset of an experiment, and its file."""
+
+import io
+import json
+import os
+import platform
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from dilated_jax.errors import InputError, unknown
+from dilated_jax.learners.base import BuiltinLearner
+from dilated_jax.simulation.labels import kind_of
+from dilated_jax.simulation.runner import Simulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+RUNS = ("learner", "adversary", "seed")
+
+
+def build_results(simulation: Simulation, text: str, identity: dict[str, Any]) -> "xr.Dataset":
+    import xarray as xr
+
+    plan, progress = simulation.plan, simulation.progress
+    curves = {"regret": progress.curves["learner_loss"] - progress.curves["best_loss"]}
+    variables: dict[str, Any] = {
+        name: ((*RUNS, "episode"), values) for name, values in (curves | progress.curves).items()
+    }
+    for name, values in progress.reports.items():
+        variables[name] = ((*RUNS, "layer", "state", "action")[: values.ndim], values)
+
+    constants = [vars(entry.constants) for entry in plan.entries]
+    for name in dict.fromkeys(name for given in constants for name in given):
+        variables[name] = ("learner", [float(given.get(name, np.nan)) for given in constants])
+    learners = [entry.learner for entry in plan.entries]
+    variables["kind"] = ("learner", [kind_of(learner) for learner in learners])
+    options = [dict(p) if isinstance(p, BuiltinLearner) else {} for p in learners]
+    for name in ("preset", "transitions", "inverse", "bonus"):
+        if any(name in given for given in options):
+            variables[name] = ("learner", [given.get(name, "") for given in options])
+    variables["note"] = ("learner", [getattr(learner, "note", "") for learner in learners])
+
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "experiment": text,
+        "identity": json.dumps(identity),
+        "regret_method": plan.world.regret_method,
+        "comparator": plan.world.comparator,
+        "precision": plan.settings.dtype,
+        "dilated_jax_version": version("dilated-jax"),
+        "jax_version": jax.__version__,
+        "python_version": platform.python_version(),
+        "device": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
+        "compile_seconds": simulation.compile_seconds,
+        "run_seconds": simulation.run_seconds,
+    }
+    if extent := getattr(plan.mdp, "reward_range", None):
+        attributes["reward_min"], attributes["reward_max"] = extent
+    coordinates = {
+        "learner": [entry.name for entry in plan.entries],
+        "adversary": plan.adversary_names,
+        "seed": plan.seeds,
+        "episode": plan.records,
+    }
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+def encode_results(results: "xr.Dataset") -> bytes:
+    buffer: Any = io.BytesIO()
+    results.to_netcdf(buffer, engine="h5netcdf")
+    return buffer.getvalue()
+
+
+def load_results(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """Read a results file, or the one in a folder, wholly into memory."""
+    import xarray as xr
+
+    path = os.path.join(path, "results.nc") if os.path.isdir(path) else path
+    if not os.path.exists(path):
+        raise InputError(f"{path}: no such file; check the path")
+    try:
+        results = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(
+            f"{path}: damaged, or not a results file; run the experiment again"
+        ) from None
+    if "regret" not in results or "format_version" not in results.attrs:
+        raise InputError(f"{path}: not a results file of dilated-jax; check the path")
+    if results.attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path}: written in a newer format; upgrade dilated-jax")
+    return results
+
+
+def select(sources: dict[str, "xr.Dataset"], **wanted: list[str] | None) -> dict[str, "xr.Dataset"]:
+    """Only the wanted learners and adversaries of each of several results."""
+    for axis, names in wanted.items():
+        known = [name for source in sources.values() for name in source[axis].values.tolist()]
+        for name in set(names or ()) - set(known):
+            raise unknown(axis, name, known)
+        if names:
+            sources = {k: v.isel({axis: v[axis].isin(names).values}) for k, v in sources.items()}
+    if not any(source["regret"].size for source in sources.values()):
+        raise InputError("none of those learners met those adversaries; choose others")
+    return sources

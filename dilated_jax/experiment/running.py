@@ -1,0 +1,126 @@
+"""Running an experiment, from objects or from a file."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from dilated_jax.adversaries import Fixed
+from dilated_jax.errors import InputError, blame
+from dilated_jax.experiment.file import Experiment, read_experiment
+from dilated_jax.experiment.folder import Folder
+from dilated_jax.experiment.identity import identify
+from dilated_jax.experiment.meter import meter
+from dilated_jax.experiment.results import build_results
+from dilated_jax.mdps import MDP, ContinuousMDP
+from dilated_jax.simulation import devices
+from dilated_jax.simulation.plan import Plan, Settings
+from dilated_jax.simulation.runner import Progress, Simulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PathLike = str | os.PathLike[str]
+
+
+def run(
+    mdp: MDP | ContinuousMDP,
+    learners: Any,
+    adversaries: Any = None,
+    *,
+    episodes: int,
+    seeds: int | Sequence[int] = 16,
+    records: int = 100,
+    dtype: str = "float32",
+    diagnostics: bool = False,
+    memory_gb: float | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> "xr.Dataset":
+    """Play every learner against every adversary with every seed, and return the regret curves.
+
+    Args:
+        mdp: the environment.
+        learners: a learner, or a list of them.
+        adversaries: an adversary or a function `(episode, key, policy) -> losses`, or a list of
+            them; `Fixed()` by default.
+        episodes: the length T of each run.
+        seeds: a count, or a list of seeds.
+        records: the number of evenly spaced points on each curve.
+        dtype: "float32" or "float64".
+        diagnostics: also record the terms of the paper's proof.
+        memory_gb: the most that a piece of the batch may take on one device.
+        out: a folder for checkpoints, results, summary and plot. Without it nothing is written.
+        resume: continue from the checkpoint in `out`.
+        overwrite: start afresh, and replace what `out` holds.
+        progress: show progress and the time left.
+    """
+    settings = Settings(
+        episodes=episodes,
+        seeds=seeds,
+        records=records,
+        dtype=dtype,
+        diagnostics=diagnostics,
+        memory_gb=memory_gb,
+    )
+    opponents = _as_list(Fixed() if adversaries is None else adversaries)
+    experiment = Experiment(mdp, _as_list(learners), opponents, settings)
+    return _execute(experiment, None, out, resume, overwrite, progress)
+
+
+def run_experiment(
+    path: PathLike,
+    *,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> "xr.Dataset":
+    """`run`, for an experiment file."""
+    with blame(path):
+        experiment = read_experiment(Path(path))
+    return _execute(experiment, path, out, resume, overwrite, progress)
+
+
+def _as_list(players: Any) -> list[Any]:
+    return list(players) if type(players) in (list, tuple) else [players]
+
+
+def _execute(
+    experiment: Experiment,
+    source: PathLike | None,
+    out: PathLike | None,
+    resume: bool,
+    overwrite: bool,
+    progress: bool,
+) -> "xr.Dataset":
+    if resume and overwrite:
+        raise InputError("resume and overwrite contradict each other; give one")
+    if out is None and (resume or overwrite):
+        raise InputError("resume and overwrite need a folder; give out")
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(experiment.settings.dtype == "float64"))
+        with contextlib.nullcontext() if source is None else blame(source):
+            simulation = Simulation(Plan(*experiment[:4]))
+        identity = identify(simulation.plan)
+        folder = None if out is None else stack.enter_context(Folder(Path(out), identity))
+        earlier = folder.earlier_work(resume) if folder and not overwrite else None
+        if isinstance(earlier, Progress):
+            simulation.progress = earlier
+        elif earlier is not None:
+            return earlier
+
+        with meter(progress and devices.is_leader()) as show:
+            for _ in simulation.chunks():
+                if folder:
+                    folder.checkpoint_if_due(simulation)
+                show(simulation.share_done)
+        results = build_results(simulation, experiment.text, identity)
+        if folder:
+            folder.finish(results)
+        return results

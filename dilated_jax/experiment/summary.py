@@ -1,0 +1,78 @@
+"""Statistics over seeds, as a table and as CSV."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def half_width(samples: np.ndarray) -> np.ndarray:
+    """Half the 95% Student interval of the mean over the first axis; NaN for a single sample."""
+    from scipy.special import stdtrit
+
+    count = len(samples)
+    if count < 2:
+        return np.full(samples.shape[1:], np.nan)
+    return stdtrit(count - 1, 0.975) * samples.std(0, ddof=1) / np.sqrt(count)
+
+
+def summarize(results: "xr.Dataset") -> "pd.DataFrame":
+    """One row for each learner and adversary, at the last episode, averaged over seeds.
+
+    `relative_regret` is the regret over that of the uniform policy on the same losses.
+    """
+    final = results[[name for name in results.data_vars if "episode" in results[name].dims]]
+    final = final.isel(episode=-1, drop=True).transpose("seed", "learner", "adversary")
+    mean = final.mean("seed")
+    uniform = mean["uniform_loss"] - mean["best_loss"]
+    table = mean[["regret"]].to_dataframe(["learner", "adversary"]).reset_index()
+    table.insert(2, "seeds", results.sizes["seed"])
+    table.insert(3, "episodes", int(results["episode"][-1]))
+    table["regret_ci95"] = half_width(final["regret"].values).ravel()
+    comparable = uniform.where(uniform > 1e-6 * mean["uniform_loss"])
+    table["relative_regret"] = (mean["regret"] / comparable).values.ravel()
+    for name in ("learner_loss", "best_loss", "regret_standard_error"):
+        if name in mean:
+            table[name] = mean[name].values.ravel()
+    table["regret_method"] = results.attrs["regret_method"]
+    return table
+
+
+def encode_csv(table: "pd.DataFrame") -> bytes:
+    table = table.copy()
+    for column in ("learner", "adversary"):
+        # The apostrophe keeps a spreadsheet from running a name as a formula.
+        table[column] = [
+            f"'{name}" if name.startswith(FORMULA_STARTS) or name.lstrip().startswith("=") else name
+            for name in table[column]
+        ]
+    text = table.to_csv(index=False, float_format="%.12g")
+    # Excel reads UTF-8 only after a byte-order mark.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def rich_table(results: "xr.Dataset") -> Table:
+    episodes, seeds = int(results["episode"][-1]), results.sizes["seed"]
+    notes = [f"{n}: {note}" for n, note in results["note"].to_series().items() if note]
+    if results.attrs["regret_method"] != "exact":
+        notes.append(f"Monte Carlo estimate, against {results.attrs['comparator']}")
+    table = Table(
+        "learner",
+        "adversary",
+        title=f"Regret after {episodes:,} episodes, {seeds:,} seeds",
+        caption=Text("\n".join(notes)) if notes else None,
+    )
+    for heading in ("regret", "± 95%", "÷ uniform's"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for row in summarize(results).to_dict("records"):
+        numbers = [(row["regret"], 1), (row["regret_ci95"], 1), (row["relative_regret"], 3)]
+        cells = ["" if np.isnan(value) else f"{value:,.{digits}f}" for value, digits in numbers]
+        table.add_row(Text(row["learner"]), Text(row["adversary"]), *cells)
+    return table
