@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.kernels.lanes import LONGEST_CHAIN, on_cpu, settle, total
+from dilated_jax.kernels.lanes import LONGEST_CHAIN, layer, on_cpu, settle, total
 
 MOST_THRESHOLDS = 6
 
@@ -27,7 +27,7 @@ class Thresholds(NamedTuple):
     slack: Float[Array, "layers X*A lanes"]
 
     def _best(self, h: Layer, values: Values) -> Float[Array, "X*A K lanes"]:
-        lower, width, slack = (table[h] for table in self)
+        lower, width, slack = (layer(table, h) for table in self)
         states = range(len(values))
 
         def dual(j: int) -> Array:

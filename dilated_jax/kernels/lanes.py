@@ -44,6 +44,11 @@ least = functools.partial(_reduce, lax.min, jnp.min)
 greatest = functools.partial(_reduce, lax.max, jnp.max)
 
 
+def over_table(reduce: Callable[[Array, int], Array], table: Array) -> Array:
+    """Apply `total`, `least` or `greatest` to all of `[H, S, A, lanes]` but the lanes."""
+    return reduce(settle(reduce(settle(reduce(table, 2)), 1)), 0)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product in full precision; accelerators round float32 operands by default."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
@@ -65,6 +70,11 @@ def scan_layers(
     return carry, settle(
         jax.tree.map(lambda *x: jnp.stack(x), *(outputs[h] for h in range(layers)))
     )
+
+
+def layer(table: Array, h: int | Array) -> Array:
+    """`table[h]`. A long CPU loop that slices at a traced index does not vectorise."""
+    return table[h] if isinstance(h, int) else settle(lax.dynamic_index_in_dim(table, h, 0, False))
 
 
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:

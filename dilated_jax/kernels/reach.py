@@ -13,6 +13,7 @@ from dilated_jax.kernels.intervals import Intervals
 from dilated_jax.kernels.lanes import (
     as_floats,
     greatest,
+    layer,
     least,
     matmul,
     on_cpu,
@@ -89,7 +90,7 @@ def reach_bound(
 
     def backward(carry: tuple[Array, Values, Array]) -> tuple[Array, Values, Array]:
         h, values, active = carry
-        values = settle(jnp.where(active, rows.of_states(h, values, policy[h]), values))
+        values = settle(jnp.where(active, rows.of_states(h, values, layer(policy, h)), values))
         return h - 1, values, settle(varies(values))
 
     first_rows = arrange(*(at_starts(table[0])[None] for table in (lower, upper, slack)))

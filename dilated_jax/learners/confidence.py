@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from dilated_jax.kernels.intervals import Bounds, Intervals
-from dilated_jax.kernels.lanes import settle, when
+from dilated_jax.kernels.lanes import greatest, over_table, settle, when
 from dilated_jax.kernels.reach import reach, reach_bound
 from dilated_jax.learners.base import Constants, LaneLearner, Trajectory
 from dilated_jax.learners.problem import Problem
@@ -82,29 +82,38 @@ class ModelLearner(LaneLearner):
             states = reach_bound(policy, model.intervals, start, starts, maximize=maximize)
         return states[:, :, None] * policy
 
-    def observe(
-        self, problem: Problem, model: Model | None, trajectory: Trajectory, c: Constants
-    ) -> Model | None:
-        """Count the episode, and begin an epoch in the runs where a pair's visits have doubled."""
+    def renew(self, problem: Problem, model: Model | None, c: Constants) -> Model | None:
+        """Begin an epoch in the runs where the last episode doubled some pair's visits."""
         if model is None:
             return None
-        visits = settle(model.visits + visited_pairs(problem, trajectory))
-        moves = count_moves(model.moves, trajectory)
         # Written as a difference, so that doubling cannot overflow.
-        enough = visits - model.epoch_visits >= jnp.maximum(1, model.epoch_visits)
-        doubled = settle(enough.reshape(-1, enough.shape[-1]).any(0))
+        surplus = model.visits - model.epoch_visits - jnp.maximum(1, model.epoch_visits)
+        doubled = settle(over_table(greatest, surplus) >= 0)
+        visits = model.visits[:-1, :, :, None]
 
-        def begin_epoch(old: Intervals) -> Intervals:
-            n = settle(jnp.maximum(1, visits[:-1, :, :, None]).astype(old.lower.dtype))
-            mean = moves / n
-            radius = c.confidence_scale * self.radius(mean, n, c.log_term)
+        def begin_epoch(old: tuple[Array, Intervals]) -> tuple[Array, Intervals]:
+            epoch_visits, intervals = old
+            inverse = settle(1 / jnp.maximum(1, visits).astype(intervals.lower.dtype))
+            mean = model.moves * inverse
+            radius = c.confidence_scale * self.radius(mean, visits, c.log_term)
             # A pair never visited has no empirical row: it allows every distribution.
-            radius = settle(jnp.where(visits[:-1, :, :, None] > 0, radius, 1))
+            radius = settle(jnp.where(visits > 0, radius, 1))
             lower = jnp.maximum(mean - radius, 0)
             upper = jnp.minimum(mean + radius, problem.exists[1:, None, None, :, None])
-            return Intervals.between(
-                jnp.where(doubled, lower, old.lower), jnp.where(doubled, upper, old.upper)
+            return jnp.where(doubled, model.visits, epoch_visits), Intervals.between(
+                jnp.where(doubled, lower, intervals.lower),
+                jnp.where(doubled, upper, intervals.upper),
             )
 
-        intervals = when(doubled.any(), begin_epoch, model.intervals)
-        return Model(visits, jnp.where(doubled, visits, model.epoch_visits), moves, intervals)
+        old = (model.epoch_visits, model.intervals)
+        epoch_visits, intervals = when(doubled.any(), begin_epoch, old)
+        return model._replace(epoch_visits=epoch_visits, intervals=intervals)
+
+
+def observe(problem: Problem, model: Model | None, trajectory: Trajectory) -> Model | None:
+    if model is None:
+        return None
+    # Counting waits for `renew`, which lets XLA update the counts in place.
+    model, trajectory = settle((model, trajectory))
+    visits = model.visits + visited_pairs(problem, trajectory)
+    return model._replace(visits=visits, moves=count_moves(model.moves, trajectory))

@@ -12,7 +12,7 @@ from dilated_jax.kernels.intervals import Bounds
 from dilated_jax.kernels.lanes import settle, total
 from dilated_jax.kernels.weights import reweigh
 from dilated_jax.learners.base import Constants, Estimates, Trajectory
-from dilated_jax.learners.confidence import Model, ModelLearner, visited_pairs
+from dilated_jax.learners.confidence import Model, ModelLearner, observe, visited_pairs
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import NonNegative, Positive
 
@@ -57,7 +57,8 @@ class Tabular(ModelLearner):
         )
 
     def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
-        return 4 * jnp.sqrt(mean * (log_term / visits)) + 28 / 3 * (log_term / visits)
+        share = settle(log_term / jnp.maximum(1, visits))
+        return 4 * jnp.sqrt(mean * share) + 28 / 3 * share
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         scores = jnp.zeros(problem.shape)
@@ -68,6 +69,7 @@ class Tabular(ModelLearner):
     ) -> tuple[State, Estimates]:
         c, scores, policy, model = state
         H = problem.horizon
+        model = self.renew(problem, model, c)  # the end of the last episode's Step 4
 
         # Step 2: the estimate of Q.
         high = self.occupancy_bound(problem, model, policy, maximize=True)
@@ -86,5 +88,5 @@ class Tabular(ModelLearner):
         estimates = Estimates(policy, q, bonus, dilated, low, high, bounds)
 
         # Step 4, and Step 1 of the next episode.
-        model = self.observe(problem, model, trajectory, c)
+        model = observe(problem, model, trajectory)
         return State(c, *reweigh(scores, q - dilated, c.eta), model), estimates

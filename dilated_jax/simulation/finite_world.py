@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from dilated_jax.kernels.greedy import Layer
-from dilated_jax.kernels.lanes import scan_layers, settle, total
+from dilated_jax.kernels.lanes import over_table, scan_layers, settle, total
 from dilated_jax.kernels.reach import reach
 from dilated_jax.kernels.sampling import choose, cumulative_table, lookup, search
 from dilated_jax.learners import Trajectory
@@ -46,9 +46,11 @@ class FiniteWorld:
         return {"learner_loss": jnp.zeros(()), "losses": jnp.zeros(self.mdp.shape)}, {}
 
     def noise(self, clock: Clock, episodes: int) -> Float[Array, "episodes 2*H lanes"]:
-        shape = (episodes, 2 * self.mdp.horizon)
-        keys = clock.keys(Stream.ENVIRONMENT)
-        return jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32), out_axes=-1)(keys)
+        def draw(key: Array) -> Array:
+            return jax.random.uniform(key, (episodes * 2 * self.mdp.horizon,), jnp.float32)
+
+        uniform = settle(jax.vmap(draw)(clock.keys(Stream.ENVIRONMENT)))
+        return settle(uniform.T).reshape(episodes, -1, len(clock.seeds))
 
     def episode(
         self,
@@ -64,7 +66,7 @@ class FiniteWorld:
         policy = learners.policies(states, len(clock.seeds))
         occupancy = reach(policy, tables.transitions, tables.start)[:, :, None] * policy
         losses = adversaries.losses(clock, policy, occupancy)
-        expected = total(settle(total(settle(total(occupancy * losses, 2)), 1)), 0)
+        expected = over_table(total, occupancy * losses)
         trajectory = sample(tables, policy, losses, settle(noise))
         states, estimates = learners.update(states, trajectory, clock)
         sums, memory = self.inspect(tables, losses, estimates, memory)
