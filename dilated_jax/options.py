@@ -55,7 +55,8 @@ class Options(BaseModel):
 
     def __init__(self, /, **options: Any) -> None:
         fields = type(self).model_fields
-        options = canonical_keys(options)
+        spelling = {canonical(name): name for name in fields}
+        options = {spelling.get(key, key): value for key, value in canonical_keys(options).items()}
         for key, value in options.items():
             if key not in fields:
                 raise unknown("key", key, fields)

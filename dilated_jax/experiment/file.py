@@ -28,7 +28,7 @@ FAMILIES: dict[str, Callable[..., Any]] = {
 
 def _kinds(module: Any, base: type) -> dict[str, Any]:
     exported = (getattr(module, name) for name in module.__all__)
-    return {cls.kind: cls for cls in exported if base in cls.__mro__}
+    return {cls.kind: cls for cls in exported if base in getattr(cls, "__mro__", ())}
 
 
 ADVERSARIES = _kinds(adversaries, BuiltinAdversary)

@@ -3,15 +3,21 @@
 from dilated_jax.learners.agent import Agent
 from dilated_jax.learners.base import Estimates, Learner, Trajectory
 from dilated_jax.learners.baselines.uniform import Uniform
+from dilated_jax.learners.linear_mdp import LinearMDP
+from dilated_jax.learners.linear_q import LinearQ
 from dilated_jax.learners.problem import Problem
+from dilated_jax.learners.standalone_cover import policy_cover
 from dilated_jax.learners.tabular import Tabular
 
 __all__ = [
     "Agent",
     "Estimates",
     "Learner",
+    "LinearMDP",
+    "LinearQ",
     "Problem",
     "Tabular",
     "Trajectory",
     "Uniform",
+    "policy_cover",
 ]

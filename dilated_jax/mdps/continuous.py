@@ -46,7 +46,7 @@ class ContinuousMDP:
         self._start = checks.numeric("start", start) if self.fixed_start else start
         self.definition = (features, simulator, self._start)
         self.actions = self._check_functions()
-        self.probes = np.asarray(self.explore(jax.random.key(0), PROBES), float)
+        self.probes = np.asarray(self.explore(jax.random.key(0), PROBES)[1], float)
         checks.unit_norm("features of sampled states", self.probes)
         self.losses = self.loss_tables("loss_weights", weights)
 
@@ -89,14 +89,14 @@ class ContinuousMDP:
         features = [self.features(h, state) for h, state in enumerate(states)]
         return jnp.stack(states), jnp.stack(actions), jnp.stack(features)
 
-    def explore(self, key: Array, episodes: int) -> Float[Array, "episodes H A d"]:
-        """The features of the states that uniform play meets."""
+    def explore(self, key: Array, episodes: int) -> tuple[Array, Float[Array, "episodes H A d"]]:
+        """The actions of uniform play, and the features of the states that it meets."""
 
         def act(key: Array, h: int, state: Array) -> Array:
             return jax.random.randint(key, (), 0, self.actions, jnp.int32)
 
         keys = jax.random.split(key, episodes)
-        return jax.jit(jax.vmap(lambda key: self.rollout(key, act)[2]))(keys)
+        return jax.jit(jax.vmap(lambda key: self.rollout(key, act)[1:]))(keys)
 
     def _check_functions(self) -> int:
         key = jax.random.key(0)

@@ -19,6 +19,7 @@ from dilated_jax.learners import Learner, Problem
 from dilated_jax.learners.base import BuiltinLearner, Constants
 from dilated_jax.mdps import MDP, ContinuousMDP, features
 from dilated_jax.options import Count, Options, Positive, Seed, is_list
+from dilated_jax.simulation.continuous_world import ContinuousWorld
 from dilated_jax.simulation.finite_world import FiniteWorld
 from dilated_jax.simulation.labels import check_distinct, describe, labels
 
@@ -145,7 +146,11 @@ class Plan:
 
 
 def _world(mdp: MDP | ContinuousMDP, settings: Settings) -> Any:
-    return FiniteWorld(mdp)
+    if isinstance(mdp, MDP):
+        return FiniteWorld(mdp)
+    if settings.diagnostics:
+        raise InputError("diagnostics need a finite MDP; turn them off")
+    return ContinuousWorld(mdp)
 
 
 def _as_adversary(adversary: Any) -> Adversary:

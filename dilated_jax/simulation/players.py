@@ -1,5 +1,6 @@
 """Learners and adversaries, batched along the last axis."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -58,6 +59,9 @@ class Learners:
         if self.problem.states:
             return checked_policy(policy, self.problem.shape)
         return lambda h, x: checked_policy(policy(h, x), (self.problem.actions,))
+
+    def each(self, function: Callable[..., Any], states: Any, keys: Array) -> Any:
+        return jax.vmap(function)(states, keys)
 
     def policies(self, states: Any, lanes: int) -> Float[Array, "H S A lanes"]:
         if self.native:

@@ -45,6 +45,8 @@ def totals(sums: dict, excess: dict, memory: dict) -> dict[str, np.ndarray]:
 class Program:
     """Runs the learners of one group against all adversaries."""
 
+    resumable = True
+
     def __init__(self, plan: Plan, group: Group) -> None:
         self.plan, self.group = plan, group
         self.compile_seconds = 0.0

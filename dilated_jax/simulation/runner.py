@@ -12,7 +12,10 @@ from jaxtyping import Bool, Int
 
 from dilated_jax.adversaries.builtin import BuiltinAdversary
 from dilated_jax.errors import DivergenceError, InputError
+from dilated_jax.learners.agent import runs_on_host
+from dilated_jax.mdps import MDP
 from dilated_jax.simulation import devices
+from dilated_jax.simulation.host_program import HostProgram
 from dilated_jax.simulation.pieces import piece_size
 from dilated_jax.simulation.plan import Plan
 from dilated_jax.simulation.program import Carry, Program, totals
@@ -42,8 +45,11 @@ class Simulation:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.progress = Progress(np.zeros((len(plan.entries), len(plan.seeds)), bool))
-        self.programs = [Program(plan, group) for group in plan.groups]
-        self.piece_sizes = [piece_size(program) for program in self.programs]
+        self.programs = [
+            (HostProgram if runs_on_host(group.learner, group.problem) else Program)(plan, group)
+            for group in plan.groups
+        ]
+        self.piece_sizes = [piece_size(p) if p.resumable else 1 for p in self.programs]
         self.run_seconds = 0.0
         self._carry: Carry | None = None
 
@@ -85,7 +91,8 @@ class Simulation:
     def _play(self, program: Program, size: int) -> Iterator[None]:
         plan, progress = self.plan, self.progress
         runs = progress.runs
-        size = max(size, math.ceil(len(runs) / jax.device_count()) * jax.device_count())
+        if progress.carry:  # it may come from another number of devices
+            size = max(size, math.ceil(len(runs) / jax.device_count()) * jax.device_count())
         padded = runs[np.minimum(np.arange(size), len(runs) - 1)]
         carry = program.start(
             [plan.entries[i].constants for i in padded[:, 0]], plan.seeds[padded[:, 1]]
@@ -104,7 +111,7 @@ class Simulation:
             seconds = time.perf_counter() - program.compile_seconds - began
             growth = min(8, CHUNK_SECONDS / max(devices.agree(seconds), 1e-6))
             length = max(1, int((last - first) * growth), length if growth >= 1 else 1)
-            self._carry, progress.episode = carry, last
+            self._carry, progress.episode = carry if program.resumable else None, last
 
             so_far = jax.tree.map(lambda x: x[: len(runs)], totals(*program.gather(carry[2:])))
             self._check(so_far)
@@ -145,7 +152,9 @@ class Simulation:
             adversary = plan.adversary_names[index]
             where = f"with seed {plan.seeds[seed]}, by episode {self.progress.episode}"
             losses_are_bad = not np.isfinite(so_far["losses"][run, index]).all()
-            if losses_are_bad and not isinstance(plan.adversaries[index], BuiltinAdversary):
+            # A built-in adversary passes on a diverged policy's NaN, but makes none of its own.
+            builtin = isinstance(plan.adversaries[index], BuiltinAdversary)
+            if losses_are_bad and not (builtin and isinstance(plan.mdp, MDP)):
                 raise InputError(
                     f"adversary {adversary!r} gave a loss that is NaN or outside [0, 1] {where}; "
                     "clip or rescale its losses"

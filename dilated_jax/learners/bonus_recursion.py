@@ -1,0 +1,144 @@
+"""The memoised Bonus procedure, for state spaces too large for a table. It runs on the host."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from scipy.special import softmax
+
+from dilated_jax.learners.base import Constants, Trajectory
+from dilated_jax.learners.linear_q_steps import estimate_weights, resample, successors
+from dilated_jax.learners.problem import Problem
+
+EPISODES_A_CALL = 32
+
+
+def most_simulator_calls(problem: Problem, samples: int) -> float:
+    """The calls of a whole run if no state recurs, a fixed start aside.
+
+    The policy of episode t at a new state takes one successor for each earlier episode and
+    action, and each successor needs its own policy and bonus, a layer later.
+    """
+    H, A, T = problem.horizon, problem.actions, problem.episodes
+    grid = min(T, 4096)  # long runs are summed on a coarser grid
+    cost, total = np.zeros(grid + 1), 0.0  # cost[t]: t episodes of Bonus at a new state
+    with np.errstate(over="ignore"):
+        for h in reversed(range(H - 1)):
+            cost = np.append(0, A * (1 + cost[1:]).cumsum() * (T / grid))
+            once = h == 0 and problem.fixed_start
+            total += cost[-2] if once else (samples + 1) * cost[:-1].sum() * (T / grid)
+    return total + float(T) * samples * (H - 1)
+
+
+@dataclasses.dataclass
+class _Node:
+    """What is known of one state."""
+
+    h: int
+    state: np.ndarray
+    features: Float[np.ndarray, "A d"]
+    # Bonus(τ, x, a) less b_τ(x, a), for the episodes τ that have been asked for.
+    continuation: Float[np.ndarray, "episodes A"]
+
+
+@jax.jit
+def _features(problem: Problem, h: Array, states: Array) -> Array:
+    return jax.vmap(problem.features, (None, 0))(h, states)
+
+
+@jax.jit
+def _successors(problem: Problem, keys: Array, h: Array, state: Array) -> tuple[Array, ...]:
+    keys = jax.random.wrap_key_data(keys, impl="threefry2x32")
+    states, uniform = jax.vmap(successors, (None, 0, None, None))(problem, keys, h, state)
+    return states, jax.vmap(_features, (None, None, 0))(problem, h + 1, states), uniform
+
+
+def _python_loop(first: int, last: int, body: Callable[[int, Any], Any], carry: Any) -> Any:
+    for index in range(first, last):
+        carry = body(index, carry)
+    return carry
+
+
+class Recursion:
+    """The linear-Q learner's state on an infinite space. `learn` changes it in place."""
+
+    def __init__(self, problem: Problem, constants: Constants, hand_over: Array) -> None:
+        self.problem, self.constants, self.hand_over = problem, constants, hand_over
+        self.episodes = 0
+        self.simulator_calls = 0
+        self._c = jax.tree.map(float, constants)
+        T, H, d = problem.episodes, problem.horizon, problem.dimension
+        self._weights, self._inverses = np.zeros((T, H, d)), np.zeros((T, H, d, d))
+        self._keys = np.zeros((T + EPISODES_A_CALL, 2), np.uint32)
+        self._memo: dict[tuple[int, bytes], _Node] = {}
+
+    def policy(self, h: int, states: Array) -> Float[Array, "n A"]:
+        """The present episode's policy at n states of a layer."""
+        rows = [self._policy(node, self.episodes) for node in self._nodes(h, states)]
+        return jnp.asarray(np.stack(rows), float)
+
+    def bonus(self, episode: int, h: int, state: Array) -> Float[np.ndarray, "A"]:
+        """Bonus(t, x, ·) of a past episode."""
+        (node,) = self._nodes(h, jnp.asarray(state)[None])
+        return self._policy_and_bonus(node, episode)[1]
+
+    def learn(self, trajectory: Trajectory, explorer: Any, samples: Array, bonuses: Array) -> None:
+        problem, c, t = self.problem, self.constants, self.episodes
+        inverse = resample(problem, c, self.policy, explorer, samples, _python_loop)
+        self.simulator_calls += c.M * c.N * (problem.horizon - 1)
+        self._weights[t] = estimate_weights(problem, inverse, trajectory, self.hand_over)
+        self._inverses[t], self._keys[t] = inverse, jax.random.key_data(bonuses)
+        self.episodes += 1
+
+    def _nodes(self, h: int, states: Array) -> list[_Node]:
+        features = np.asarray(_features(self.problem, np.int32(h), states))
+        return [
+            self._node(int(h), *pair) for pair in zip(np.asarray(states), features, strict=True)
+        ]
+
+    def _node(self, h: int, state: np.ndarray, features: np.ndarray) -> _Node:
+        node = _Node(h, state, features, np.zeros((0, self.problem.actions)))
+        if h == self.problem.horizon - 1:  # nothing is sampled here, so there is nothing to keep
+            return node
+        return self._memo.setdefault((h, state.tobytes()), node)
+
+    def _norms(self, node: _Node, episodes: slice) -> Float[np.ndarray, "episodes A"]:
+        """β‖φ‖², in each episode's norm."""
+        norms = (node.features @ self._inverses[episodes, node.h] * node.features).sum(-1)
+        return self._c.bonus_scale * self._c.beta * np.maximum(norms, 0)
+
+    def _policy(self, node: _Node, episode: int) -> Float[np.ndarray, "A"]:
+        # The bonus's mean over actions is the same for every action, and cancels in the softmax.
+        bonus = self._norms(node, slice(episode)) + self._continuation(node, episode)
+        scores = node.features @ self._weights[:episode, node.h].sum(0) - bonus.sum(0)
+        return softmax(-self._c.eta * scores)
+
+    def _policy_and_bonus(self, node: _Node, episode: int) -> tuple[np.ndarray, np.ndarray]:
+        later = self._continuation(node, episode + 1)[episode]
+        policy, norms = (
+            self._policy(node, episode),
+            self._norms(node, slice(episode, episode + 1))[0],
+        )
+        return policy, norms + policy @ norms + later
+
+    def _continuation(self, node: _Node, episodes: int) -> Float[np.ndarray, "episodes A"]:
+        """The dilated Bonus(τ, x', a') of the one sampled successor, for each τ < `episodes`."""
+        if node.h == self.problem.horizon - 1:
+            return np.zeros((episodes, self.problem.actions))
+        while (first := len(node.continuation)) < episodes:
+            keys = self._keys[first : first + EPISODES_A_CALL]
+            drawn = _successors(self.problem, keys, np.int32(node.h), node.state)
+            states, features, uniform = map(np.asarray, drawn)
+            values = np.zeros((min(EPISODES_A_CALL, episodes - first), self.problem.actions))
+            for i, a in np.ndindex(values.shape):
+                following = self._node(node.h + 1, states[i, a], features[i, a])
+                policy, bonus = self._policy_and_bonus(following, first + i)
+                values[i, a] = bonus[np.searchsorted(policy.cumsum()[:-1], uniform[i, a], "right")]
+            self.simulator_calls += values.size
+            node.continuation = np.concatenate([node.continuation, self._c.dilation * values])
+        return node.continuation[:episodes]

@@ -1,0 +1,83 @@
+"""PolicyCover: optimistic least-squares value iteration on a reward for novelty."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from dilated_jax.kernels.lanes import einsum, matmul
+from dilated_jax.kernels.resampling import squared_norms
+from dilated_jax.learners.base import Constants
+from dilated_jax.learners.linear import chosen
+from dilated_jax.learners.problem import Problem
+
+
+class Cover(NamedTuple):
+    """M0 greedy policies. Policy m is defined by `inverses[m]` and `weights[m]`."""
+
+    inverses: Float[Array, "M0+1 H d d"]  # Γ_m⁻¹
+    weights: Float[Array, "M0+1 H d"]  # θ̂_m
+    gram: Float[Array, "H d d"]  # the latest Γ
+
+
+def practical_cover(problem: Problem) -> dict[str, Any]:
+    M0 = max(32, min(4 * problem.dimension * problem.horizon, 256))
+    return {"M0": M0, "xi": 0.5 * math.sqrt(problem.horizon)}
+
+
+def empty_cover(problem: Problem, c: Constants) -> Cover:
+    H, d = problem.horizon, problem.dimension
+    identity = jnp.broadcast_to(jnp.eye(d), (c.M0 + 1, H, d, d))
+    return Cover(identity, jnp.zeros((c.M0 + 1, H, d)), identity[0])
+
+
+def optimistic_q(
+    problem: Problem, c: Constants, inverse: Array, weights: Array, features: Float[Array, "*n A d"]
+) -> Float[Array, "*n A"]:
+    """Q̂_m before it is clipped at H."""
+    norms = squared_norms(features, inverse)
+    ramp = jnp.clip((norms - c.alpha / c.M0) * problem.episodes + 1, 0, 1)
+    return ramp + c.xi * jnp.sqrt(norms) + matmul(features, weights)
+
+
+def cover_action(
+    problem: Problem, c: Constants, cover: Cover, m: Array, h: Array, state: Array
+) -> Int[Array, ""]:
+    """Clipping makes actions tie at H; the unclipped value breaks the tie."""
+    features = problem.features(h, state)
+    q = optimistic_q(problem, c, cover.inverses[m, h], cover.weights[m, h], features)
+    return jnp.argmax(q).astype(jnp.int32)
+
+
+def extend_cover(
+    problem: Problem,
+    c: Constants,
+    cover: Cover,
+    m: Array,
+    features: Float[Array, "T0 H A d"],
+    actions: Int[Array, "T0 H"],
+) -> Cover:
+    """Plan policy m from the episodes of the m policies before it; later rows are ignored."""
+    H = problem.horizon
+    played = jnp.arange(len(actions)) < m * c.N0
+    taken = jnp.where(played[:, None, None], jax.vmap(chosen)(features, actions), 0)
+    gram = jnp.eye(problem.dimension) + einsum("thi,thj->hij", taken, taken) / c.N0
+    inverse = jnp.linalg.inv(gram)
+
+    def backward(later: Array, h: Array) -> tuple[Array, Array]:
+        weights = matmul(inverse[h], matmul(later, taken[:, h])) / c.N0
+        q = optimistic_q(problem, c, inverse[h], weights, features[:, h])
+        return jnp.where(played, jnp.minimum(q.max(-1), H), 0), weights
+
+    _, weights = lax.scan(backward, jnp.zeros(len(actions)), jnp.arange(H), reverse=True)
+    return Cover(cover.inverses.at[m].set(inverse), cover.weights.at[m].set(weights), gram)
+
+
+def is_known(
+    c: Constants, cover: Cover, h: Array, features: Float[Array, "A d"]
+) -> Bool[Array, ""]:
+    """Whether the finished cover, whose covariance is Γ / M0, has seen all of a state's features."""
+    return (c.M0 * squared_norms(features, cover.inverses[-1, h]) <= c.alpha).all()

@@ -1,0 +1,66 @@
+"""PolicyCover on its own, outside a learner."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from dilated_jax.learners.base import Constants
+from dilated_jax.learners.cover import cover_action, empty_cover, extend_cover, is_known
+from dilated_jax.learners.linear import features_along, simulate, tabulate
+from dilated_jax.learners.linear_mdp import LinearMDP
+from dilated_jax.learners.problem import Problem, as_arrays
+from dilated_jax.mdps import MDP, ContinuousMDP
+
+
+class PolicyCover(NamedTuple):
+    """The cover plays one of its policies, drawn uniformly, for a whole episode."""
+
+    policies: Any  # [M0, H, S, A], or `(m, h, x) -> [A]` on continuous states
+    covariance: Float[Array, "H d d"]  # Γ / M0
+    known: Any  # [H, S], or `(h, x) -> bool`
+    constants: Constants
+
+
+def policy_cover(
+    mdp: MDP | ContinuousMDP, *, episodes: int = 1_000_000, seed: int = 0, **options: Any
+) -> PolicyCover:
+    """Run PolicyCover for M0·N0 episodes from the start, seeing neither losses nor transitions.
+
+    `options` (`M0`, `N0`, `alpha`, `xi`) are those of `LinearMDP`, and default to what that
+    learner would use in a run of `episodes` episodes.
+    """
+    problem = Problem.from_mdp(mdp, episodes, ("features", "simulator"))
+    constants = LinearMDP(**options).resolve(problem)
+    c = as_arrays(constants)
+
+    def member(cover: Any, m: Array, h: Any, state: Array) -> Array:
+        return jax.nn.one_hot(cover_action(problem, c, cover, m, h, state), problem.actions)
+
+    def play(m: Array, carry: tuple) -> tuple:
+        cover, features, actions = carry
+        behaviour = jax.vmap(lambda h, x: member(cover, m, h, x), (None, 0))
+        key = jax.random.fold_in(jax.random.key(seed), m)
+        states, taken, _ = simulate(problem, behaviour, key, c.N0)
+        seen = jax.vmap(features_along, (None, 1))(problem, states)
+        features = lax.dynamic_update_slice_in_dim(features, seen, m * c.N0, 0)
+        actions = lax.dynamic_update_slice_in_dim(actions, taken.T, m * c.N0, 0)
+        return extend_cover(problem, c, cover, m + 1, features, actions), features, actions
+
+    rows = (c.M0 * c.N0, problem.horizon)
+    blank = jnp.zeros((*rows, problem.actions, problem.dimension)), jnp.zeros(rows, jnp.int32)
+    cover = lax.fori_loop(0, c.M0, play, (empty_cover(problem, c), *blank))[0]
+
+    def known(h: Array, state: Array) -> Array:
+        return is_known(c, cover, h, problem.features(h, state))
+
+    if not problem.states:
+        return PolicyCover(
+            lambda *place: member(cover, *place), cover.gram / c.M0, known, constants
+        )
+    policies = lax.map(
+        lambda m: tabulate(problem, lambda h, x: member(cover, m, h, x)), jnp.arange(c.M0)
+    )
+    return PolicyCover(policies, cover.gram / c.M0, tabulate(problem, known), constants)
