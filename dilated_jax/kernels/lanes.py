@@ -106,7 +106,7 @@ def single_lane(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
         merged = []
         for array, mapped in zip(arrays, is_batched, strict=True):
             array = array if mapped else jnp.broadcast_to(array, (size, *array.shape))
-            array = jnp.moveaxis(array, 0, -1)
+            array = jnp.moveaxis(settle(array), 0, -1)
             merged.append(array.reshape(*array.shape[:-2], array.shape[-2] * size))
         result = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, size), batched(*merged))
         return from_lanes(result), jax.tree.map(lambda _: True, result)

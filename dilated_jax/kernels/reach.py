@@ -1,6 +1,7 @@
 """The probability of reaching each state: exactly, and bounded over a set of transitions."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
@@ -26,6 +27,13 @@ from dilated_jax.kernels.lanes import (
 SMALLEST_MATMUL = 16
 
 
+class Factors(NamedTuple):
+    """Transitions of low rank, which take pairs to d factors and factors to next states."""
+
+    gather: Float[Array, "H-1 d S*A"]
+    spread: Float[Array, "H-1 S d"]
+
+
 def shared_product(matrix: Float[Array, "M N"], lanes: Float[Array, "N lanes"]) -> Array:
     """One matrix times every lane's vector."""
     if on_cpu() and matrix.shape[1] < SMALLEST_MATMUL:
@@ -35,14 +43,17 @@ def shared_product(matrix: Float[Array, "M N"], lanes: Float[Array, "N lanes"]) 
 
 def reach(
     policy: Float[Array, "H S A lanes"],
-    transitions: Float[Array, "H S A S"],
+    transitions: Float[Array, "H S A S"] | Factors,
     start: Float[Array, "S"],
 ) -> Float[Array, "H S lanes"]:
     horizon, states, _, lanes = policy.shape
 
     def forward(here: Array, h: Layer) -> tuple[Array, Array]:
         pairs = settle((here[:, None] * policy[h]).reshape(-1, lanes))
-        following = shared_product(transitions[h].reshape(-1, states).T, pairs)
+        if isinstance(transitions, Factors):
+            following = matmul(transitions.spread[h], matmul(transitions.gather[h], pairs))
+        else:
+            following = shared_product(transitions[h].reshape(-1, states).T, pairs)
         return following, following
 
     first = jnp.broadcast_to(start[:, None], (states, lanes))

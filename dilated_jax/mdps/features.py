@@ -42,6 +42,17 @@ def residual(mdp: MDP, tables: Float[np.ndarray, "layers S A n"]) -> float:
     return worst
 
 
+def factorise(mdp: MDP, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """Features `[H-1, S·A, d]` and measures `[H-1, d, S]` whose product is the transitions, if any."""
+    if mdp.features is None or mdp.horizon == 1 or 2 * mdp.features.shape[-1] > mdp.states:
+        return None
+    features = mdp.features[:-1].reshape(mdp.horizon - 1, mdp.states * mdp.actions, -1)
+    rows = mdp.transitions[:-1].reshape(*features.shape[:2], -1)
+    measures = np.linalg.pinv(features, 1e-3) @ rows  # the cut keeps float32 products accurate
+    error = np.abs(features @ measures - rows).sum(-1).max()
+    return (features, measures) if error <= tolerance else None
+
+
 def random_linear_losses(mdp: MDP, rng: np.random.Generator) -> Float[np.ndarray, "H S A"]:
     """A mixture of two random corners of the set of linear losses within [0, 1]."""
     from scipy.optimize import LinearConstraint, milp

@@ -92,5 +92,7 @@ def compiler_options() -> dict[str, Any]:
     return {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_enable_fast_min_max": True,
+        # The matrix library is slow at anything else on arrays with short rows.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
         "xla_disable_hlo_passes": ",".join(disabled),
     }

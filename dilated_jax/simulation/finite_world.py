@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from dilated_jax.kernels.greedy import Layer
 from dilated_jax.kernels.lanes import over_table, scan_layers, settle, total
-from dilated_jax.kernels.reach import reach
+from dilated_jax.kernels.reach import Factors, reach
 from dilated_jax.kernels.sampling import choose, cumulative_table, lookup, search
 from dilated_jax.learners import Trajectory
 from dilated_jax.learners.streams import Stream
-from dilated_jax.mdps import MDP, planning
+from dilated_jax.mdps import MDP, features, planning
 from dilated_jax.simulation.players import Adversaries, Clock, Learners
 
 Totals = dict[str, Any]
@@ -22,6 +22,7 @@ Totals = dict[str, Any]
 
 class Tables(NamedTuple):
     transitions: Float[Array, "H S A S"]
+    forward: Factors | None  # the same transitions, where this form is cheaper
     start: Float[Array, "S"]
     cumulative: Float[Array, "H S A S"]
     cumulative_start: Float[Array, "S"]
@@ -38,8 +39,11 @@ class FiniteWorld:
         self.uniform = planning.occupancies(mdp, np.full((1, *mdp.shape), 1 / mdp.actions))[0]
 
     def tables(self) -> Any:
-        exact: Any = (self.mdp.transitions, self.mdp.start)
-        return Tables(*exact, *map(cumulative_table, exact))
+        mdp = self.mdp
+        factors = features.factorise(mdp, 16 * float(jnp.finfo(jnp.result_type(float)).eps))
+        forward = factors and Factors(*(factor.mT for factor in factors))
+        parts: Any = (mdp.transitions, forward, mdp.start)
+        return Tables(*parts, cumulative_table(mdp.transitions), cumulative_table(mdp.start))
 
     def blank(self) -> tuple[Totals, Totals]:
         """One run's sums, and what else it remembers, before the first episode."""
@@ -64,7 +68,8 @@ class FiniteWorld:
     ) -> tuple[Any, Totals, Totals]:
         """The learners' next states, what to add to the sums, and the next memory."""
         policy = learners.policies(states, len(clock.seeds))
-        occupancy = reach(policy, tables.transitions, tables.start)[:, :, None] * policy
+        forward = tables.forward or tables.transitions
+        occupancy = reach(policy, forward, tables.start)[:, :, None] * policy
         losses = adversaries.losses(clock, policy, occupancy)
         expected = over_table(total, occupancy * losses)
         trajectory = sample(tables, policy, losses, settle(noise))
