@@ -81,18 +81,3 @@ def device_memory() -> float:
     """The bytes that one device may use for a piece of the batch."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return agree(statistics.get("bytes_limit", host_memory() / jax.local_device_count()) / 2)
-
-
-def compiler_options() -> dict[str, Any]:
-    """Options for the package's own programs; they change no global setting."""
-    if jax.default_backend() != "cpu":
-        return {}
-    # The first pass would remove the barriers of `settle`; the second splits loops over threads.
-    disabled = ["cse_barrier_expander", "cpu-parallel-task-assigner"]
-    return {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_enable_fast_min_max": True,
-        # The matrix library is slow at anything else on arrays with short rows.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_disable_hlo_passes": ",".join(disabled),
-    }

@@ -14,6 +14,7 @@ from dilated_jax.learners.base import BuiltinLearner, Constants
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.learners.streams import Stream
 from dilated_jax.simulation import devices
+from dilated_jax.simulation.compiler import compile_tuned
 from dilated_jax.simulation.plan import Group, Plan
 from dilated_jax.simulation.players import Adversaries, Clock, Learners
 
@@ -127,6 +128,6 @@ class Program:
                 local, mesh=devices.mesh(), in_specs=specs, out_specs=devices.RUNS, check_vma=False
             )
             lowered = jax.jit(sharded, donate_argnums=donate).lower(*args)
-            self._executables[name, runs] = lowered.compile(devices.compiler_options())
+            self._executables[name, runs] = compile_tuned(lowered)
             self.compile_seconds += time.perf_counter() - began
         return self._executables[name, runs](*args)

@@ -1,0 +1,30 @@
+"""XLA options for the package's own programs. They change no global setting."""
+
+import warnings
+from typing import Any
+
+import jax
+
+DISABLED_PASSES = (
+    "cse_barrier_expander",  # would remove the barriers of `settle` before fusion
+    "small-while-loop-hoisting",  # cannot compile those barriers
+    "cpu-parallel-task-assigner",  # splits loops over threads, when each core has its own runs
+)
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_enable_fast_min_max": True,
+    # The matrix library is slow at anything else on arrays with short rows.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": ",".join(DISABLED_PASSES),
+}
+
+
+def compile_tuned(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:  # XLA does not promise to keep its options
+            reason = str(error).splitlines()[0]
+            message = f"this XLA refuses the tuned options, so runs will be slower: {reason}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return lowered.compile()
