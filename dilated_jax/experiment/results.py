@@ -11,8 +11,10 @@ import jax
 import numpy as np
 
 from dilated_jax.errors import InputError, unknown
+from dilated_jax.learners import Tabular
 from dilated_jax.learners.base import BuiltinLearner
 from dilated_jax.simulation.labels import kind_of
+from dilated_jax.simulation.plan import Plan
 from dilated_jax.simulation.runner import Simulation
 
 if TYPE_CHECKING:
@@ -66,7 +68,22 @@ def build_results(simulation: Simulation, text: str, identity: dict[str, Any]) -
         "seed": plan.seeds,
         "episode": plan.records,
     }
-    return xr.Dataset(variables, coordinates, attributes)
+    results = xr.Dataset(variables, coordinates, attributes)
+    return _with_lemma(results, plan) if plan.settings.diagnostics else results
+
+
+def _with_lemma(results: "xr.Dataset", plan: Plan) -> "xr.Dataset":
+    """Add the diagnostics that hang on each learner's constants."""
+    problem, eta = plan.groups[0].problem, results.get("eta", np.nan)
+    allowance = [
+        learner.lemma_allowance(problem, constants) if isinstance(learner, Tabular) else np.nan
+        for _, learner, constants in plan.entries
+    ]
+    return results.assign(
+        max_eta_q=results["max_q"] * eta,
+        max_eta_b=results["max_dilated"] * eta,
+        allowance=("learner", allowance),
+    ).drop_vars(["max_q", "max_dilated"])
 
 
 def encode_results(results: "xr.Dataset") -> bytes:

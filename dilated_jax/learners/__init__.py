@@ -2,7 +2,10 @@
 
 from dilated_jax.learners.agent import Agent
 from dilated_jax.learners.base import Estimates, Learner, Trajectory
+from dilated_jax.learners.baselines.pomd import POMD
+from dilated_jax.learners.baselines.ucbvi import UCBVI
 from dilated_jax.learners.baselines.uniform import Uniform
+from dilated_jax.learners.baselines.uob_reps import UOBREPS
 from dilated_jax.learners.linear_mdp import LinearMDP
 from dilated_jax.learners.linear_q import LinearQ
 from dilated_jax.learners.problem import Problem
@@ -10,6 +13,9 @@ from dilated_jax.learners.standalone_cover import policy_cover
 from dilated_jax.learners.tabular import Tabular
 
 __all__ = [
+    "POMD",
+    "UCBVI",
+    "UOBREPS",
     "Agent",
     "Estimates",
     "Learner",

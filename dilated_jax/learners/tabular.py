@@ -56,6 +56,16 @@ class Tabular(ModelLearner):
             **self.confidence_constants(problem, confidence_scale),
         )
 
+    def lemma_allowance(self, problem: Problem, c: Constants) -> float:
+        """The lemma's o(T), as the proof spells it out; NaN for constants that it does not cover."""
+        H = problem.horizon
+        as_proved = (2 * c.eta * H, 1, 1, 1 + 1 / H)
+        as_set = (c.gamma, c.bonus_scale, c.confidence_scale, c.dilation)
+        if c.eta > 1 / (24 * H**3) or not all(map(math.isclose, as_set, as_proved)):
+            return math.nan
+        bias = H**2 / c.gamma * (math.log(1 / c.delta) + math.log(H / c.delta) / 2)
+        return bias + H / c.eta * (math.log(problem.actions) + math.log(H / c.delta) / 4)
+
     def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
         share = settle(log_term / jnp.maximum(1, visits))
         return 4 * jnp.sqrt(mean * share) + 28 / 3 * share

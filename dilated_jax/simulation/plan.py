@@ -20,6 +20,7 @@ from dilated_jax.learners.base import BuiltinLearner, Constants
 from dilated_jax.mdps import MDP, ContinuousMDP, features
 from dilated_jax.options import Count, Options, Positive, Seed, is_list
 from dilated_jax.simulation.continuous_world import ContinuousWorld
+from dilated_jax.simulation.diagnostics import DiagnosedWorld
 from dilated_jax.simulation.finite_world import FiniteWorld
 from dilated_jax.simulation.labels import check_distinct, describe, labels
 
@@ -147,7 +148,7 @@ class Plan:
 
 def _world(mdp: MDP | ContinuousMDP, settings: Settings) -> Any:
     if isinstance(mdp, MDP):
-        return FiniteWorld(mdp)
+        return DiagnosedWorld(mdp) if settings.diagnostics else FiniteWorld(mdp)
     if settings.diagnostics:
         raise InputError("diagnostics need a finite MDP; turn them off")
     return ContinuousWorld(mdp)
