@@ -8,12 +8,13 @@ from typing import Annotated, Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from dilated_jax.errors import DivergenceError, InputError
+from dilated_jax.errors import DivergenceError, HostLostError, InputError
 
 app = App(
     name="dilated-jax",
     help="Policy optimization with dilated bonuses for adversarial MDPs.",
     default_parameter=Parameter(negative=()),
+    suppress_keyboard_interrupt=False,
     result_action="return_value",
 )
 
@@ -53,7 +54,7 @@ def run(
     from dilated_jax.simulation import devices
 
     devices.use_all_cores()
-    _cache_compilations()
+    cache_compilations()
     cluster = (coordinator, processes, process_id)
     if distributed:
         _join_hosts(*cluster)
@@ -116,10 +117,10 @@ def plot(
             file.write(plots.encode_figure(figure, path.suffix[1:].lower()))
 
 
-def _cache_compilations() -> None:
+def cache_compilations() -> None:
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "dilated-jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -128,13 +129,15 @@ def _cache_compilations() -> None:
 def _join_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     import jax
 
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     try:
         jax.distributed.initialize(
             coordinator, processes, process_id, coordinator_bind_address=coordinator
         )
     except ValueError as error:
         raise InputError(
-            f"cannot find the other hosts ({error}); give --coordinator, --processes and --process-id"
+            f"cannot find the other hosts ({error}); "
+            "give --coordinator, --processes and --process-id"
         ) from None
 
 
@@ -154,6 +157,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
         print(f"error: {error}; mend that, and a run continues with --resume", file=sys.stderr)
+        if isinstance(error, HostLostError):
+            os._exit(1)  # an ordinary exit would wait for the lost process
         sys.exit(1)
     except KeyboardInterrupt:
         print("interrupted; continue with --resume", file=sys.stderr)

@@ -13,6 +13,10 @@ class DivergenceError(ArithmeticError):
     """A learner's policy stopped being a distribution."""
 
 
+class HostLostError(ConnectionError):
+    """Another process of a run over several hosts has gone."""
+
+
 @contextmanager
 def blame(place: object) -> Iterator[None]:
     """Prefix any `InputError` with the file or table that it came from."""

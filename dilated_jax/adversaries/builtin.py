@@ -147,7 +147,7 @@ class Adaptive(_OverTables):
 
 
 class Recorded(BuiltinAdversary):
-    """Plays a given `sequence` of tables, or one from a NumPy `file`; `repeat` cycles through it."""
+    """Plays a given `sequence` of tables, or one from a NumPy `file`; `repeat` cycles it."""
 
     kind = "recorded"
     sequence: Any = None

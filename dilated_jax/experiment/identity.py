@@ -21,7 +21,7 @@ def _digest(*arrays: Any) -> str:
     digest = hashlib.sha256()
     for array in map(np.asarray, arrays):
         digest.update(repr(array.shape).encode())
-        digest.update(np.ascontiguousarray(array, "<f4" if array.dtype.kind == "f" else "<i8"))
+        digest.update(np.ascontiguousarray(array, "<f4" if array.dtype.kind == "f" else "<i8").data)
     return digest.hexdigest()[:16]
 
 
@@ -41,6 +41,7 @@ def _describe(value: Any, depth: int = 3) -> Any:
         return None
     if isinstance(value, list | tuple):
         return [_describe(item, depth - 1) for item in value]
+    code: Any
     if inspect.isfunction(value):
         captured = inspect.getclosurevars(value)
         code, data = value, {**captured.globals, **captured.nonlocals, "": value.__defaults__}

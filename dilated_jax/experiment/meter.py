@@ -4,6 +4,7 @@ import datetime
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
@@ -13,12 +14,12 @@ LOG_SECONDS = 30
 
 @contextmanager
 def meter(visible: bool) -> Iterator[Callable[[float], None]]:
-    """Yields a function of the share done. A terminal gets a bar; a log gets a line now and then."""
+    """Yields a function of the share done. A terminal gets a bar, a log an occasional line."""
     console = Console(stderr=True)
     if not visible or console.is_jupyter:
         yield lambda share: None
     elif console.is_terminal:
-        columns = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "gone")
+        columns: Any = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "gone")
         with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
             task = bar.add_task("compiling", total=1)
             yield lambda share: bar.update(task, completed=share, description="running")

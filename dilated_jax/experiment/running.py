@@ -2,9 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 
@@ -32,9 +31,9 @@ def run(
     adversaries: Any = None,
     *,
     episodes: int,
-    seeds: int | Sequence[int] = 16,
+    seeds: Any = 16,
     records: int = 100,
-    dtype: str = "float32",
+    dtype: Literal["float32", "float64"] = "float32",
     diagnostics: bool = False,
     memory_gb: float | None = None,
     out: PathLike | None = None,

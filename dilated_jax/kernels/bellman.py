@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -29,6 +30,7 @@ def expected_next(
     return shared_product(transitions[h].reshape(-1, states), values).reshape(states, actions, -1)
 
 
+@jax.named_scope("backup")
 def backward_induction(
     backup: Callable[[Layer, Array], Array],
     value: Callable[[Layer, Array], Array],

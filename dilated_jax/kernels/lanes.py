@@ -79,7 +79,8 @@ def layer(table: Array, h: int | Array) -> Array:
 
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`change(state)` if `condition`, else `state`. Unlike `lax.cond`, a loop copies nothing."""
-    return lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (condition, state))[1]
+    done = jnp.bool(False)
+    return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, state))[1]
 
 
 def to_lanes(tree: Tree) -> Tree:

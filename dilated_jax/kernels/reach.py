@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -41,6 +42,7 @@ def shared_product(matrix: Float[Array, "M N"], lanes: Float[Array, "N lanes"]) 
     return matmul(matrix, lanes)
 
 
+@jax.named_scope("evaluation")
 def reach(
     policy: Float[Array, "H S A lanes"],
     transitions: Float[Array, "H S A S"] | Factors,
@@ -60,6 +62,7 @@ def reach(
     return settle(jnp.concatenate([first[None], scan_layers(forward, first, horizon - 1)[1]]))
 
 
+@jax.named_scope("occupancy_bounds")
 def reach_bound(
     policy: Float[Array, "H S A lanes"],
     intervals: Intervals,
@@ -111,7 +114,7 @@ def reach_bound(
         values = settle(into(h + 1))
         if not isinstance(h, int) or h > 0:
             carry = (jnp.int32(h), values, settle(varies(values)))
-            _, values, _ = lax.while_loop(lambda c: (c[0] > 0) & c[2].any(), backward, carry)
+            values = lax.while_loop(lambda c: (c[0] > 0) & c[2].any(), backward, carry)[1]
         return None, from_start(first_rows.of_states(0, values, at_starts(policy[0])))
 
     bound.append(settle(sign * from_start(at_starts(into(0))))[None])

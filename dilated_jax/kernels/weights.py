@@ -22,6 +22,7 @@ def normalised(weights: Array, axis: int) -> Array:
     return weights / jnp.expand_dims(total(weights, axis % weights.ndim), axis)
 
 
+@jax.named_scope("weights")
 def reweigh(
     scores: Float[Array, "H S A lanes"], losses: Float[Array, "H S A lanes"], eta: Array
 ) -> tuple[Float[Array, "H S A lanes"], Float[Array, "H S A lanes"]]:

@@ -74,7 +74,7 @@ class Agent:
             if problem.states
             else jnp.asarray(states, float),
             _indices("actions", actions, problem.actions),
-            checks.unit_interval("losses", np.asarray(losses, float)),
+            jnp.asarray(checks.unit_interval("losses", np.asarray(losses, float))),
         )
         self.state, estimates = self._update(
             problem, self.state, trajectory, np.int32(self.episode)

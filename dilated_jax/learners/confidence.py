@@ -3,6 +3,7 @@
 import math
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -82,6 +83,7 @@ class ModelLearner(LaneLearner):
             states = reach_bound(policy, model.intervals, start, starts, maximize=maximize)
         return states[:, :, None] * policy
 
+    @jax.named_scope("epochs")
     def renew(self, problem: Problem, model: Model | None, c: Constants) -> Model | None:
         """Begin an epoch in the runs where the last episode doubled some pair's visits."""
         if model is None:
@@ -110,6 +112,7 @@ class ModelLearner(LaneLearner):
         return model._replace(epoch_visits=epoch_visits, intervals=intervals)
 
 
+@jax.named_scope("counts")
 def observe(problem: Problem, model: Model | None, trajectory: Trajectory) -> Model | None:
     if model is None:
         return None

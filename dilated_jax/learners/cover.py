@@ -1,6 +1,5 @@
 """PolicyCover: optimistic least-squares value iteration on a reward for novelty."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ class Cover(NamedTuple):
 
 def practical_cover(problem: Problem) -> dict[str, Any]:
     M0 = max(32, min(4 * problem.dimension * problem.horizon, 256))
-    return {"M0": M0, "xi": 0.5 * math.sqrt(problem.horizon)}
+    return {"M0": M0, "xi": 1.0}
 
 
 def empty_cover(problem: Problem, c: Constants) -> Cover:
@@ -79,5 +78,5 @@ def extend_cover(
 def is_known(
     c: Constants, cover: Cover, h: Array, features: Float[Array, "A d"]
 ) -> Bool[Array, ""]:
-    """Whether the finished cover, whose covariance is Γ / M0, has seen all of a state's features."""
+    """Whether a state's features are all short under the finished cover's covariance, Γ / M0."""
     return (c.M0 * squared_norms(features, cover.inverses[-1, h]) <= c.alpha).all()

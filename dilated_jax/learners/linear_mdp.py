@@ -90,9 +90,9 @@ class LinearMDP(LinearLearner):
             )
             mend = 'use preset = "practical"' if self.preset == "paper" else "raise episodes"
             raise InputError(
-                f"episodes = {problem.episodes} is too few: the least T at these constants is {least}. "
-                f"The cover takes T0 = {T0} episodes (M0 = {M0}, N0 = {N0}) and one epoch W = {W} "
-                f"(M = {M}, N = {N}); {mend}, or set smaller constants"
+                f"episodes = {problem.episodes} is too few: the least T at these constants is "
+                f"{least}. The cover takes T0 = {T0} episodes (M0 = {M0}, N0 = {N0}) and one epoch "
+                f"W = {W} (M = {M}, N = {N}); {mend}, or set smaller constants"
             )
         return c
 
@@ -102,10 +102,10 @@ class LinearMDP(LinearLearner):
         sizes = self.given(M=1, N=min(max(256, 64 * d), 1024), **practical_cover(problem))
         W, M0 = 2 * sizes["M"] * sizes["N"], sizes["M0"]
         return sizes | self.given(
-            eta=60 / H * math.sqrt(W / T),
+            eta=45 / H * math.sqrt(W / T),
             gamma=1e-3,
-            beta=1e-3,
-            exploration=0.02,
+            beta=1e-4,
+            exploration=0.01,
             N0=min(max((T - W) // (20 * M0), 8), 32),
             alpha=M0 / 2,
         )

@@ -99,7 +99,7 @@ class LinearQ(LinearLearner):
         eta = self.eta or 6 / (H * math.sqrt(T))
         # Every sample of the recursion is a new state, whose policy is dear.
         N = min(max(256, 64 * d), 1024) if problem.states else 4 * d
-        values = self.given(eta=eta, gamma=1e-3, beta=eta / 20, M=1, N=N)
+        values = self.given(eta=eta, gamma=1e-4, beta=eta / 60, M=1, N=N)
         if self.exploratory_policy is None:
             return values
         return values | self.given(gamma=0.0, exploration=min(0.5, H / math.sqrt(T)))
@@ -251,8 +251,8 @@ def _check_cost(problem: Problem, M: int, N: int, budget: int) -> None:
     operations = float(M) * N * problem.episodes * problem.horizon * problem.dimension**2
     if operations > limits.MOST_OPERATIONS or max(M, N) >= 2**31:
         raise InputError(
-            f"this run cannot finish: M = {M:.3g} and N = {N:.3g} mean {float(M) * N:.3g} simulated "
-            f"episodes for each real one, about {operations:.3g} operations a seed; "
+            f"this run cannot finish: M = {M:.3g} and N = {N:.3g} mean {float(M) * N:.3g} "
+            f"simulated episodes for each real one, about {operations:.3g} operations a seed; "
             'use preset = "practical", or set smaller M and N'
         )
     if problem.states:

@@ -57,7 +57,7 @@ class Tabular(ModelLearner):
         )
 
     def lemma_allowance(self, problem: Problem, c: Constants) -> float:
-        """The lemma's o(T), as the proof spells it out; NaN for constants that it does not cover."""
+        """The lemma's o(T), as the proof spells it out; NaN for constants that it omits."""
         H = problem.horizon
         as_proved = (2 * c.eta * H, 1, 1, 1 + 1 / H)
         as_set = (c.gamma, c.bonus_scale, c.confidence_scale, c.dilation)

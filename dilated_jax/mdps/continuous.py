@@ -43,7 +43,7 @@ class ContinuousMDP:
         self.horizon, self.dimension = weights.shape[-2:]
         self._features, self._simulator = features, simulator
         self.fixed_start = not callable(start)
-        self._start = checks.numeric("start", start) if self.fixed_start else start
+        self._start: Any = checks.numeric("start", start) if self.fixed_start else start
         self.definition = (features, simulator, self._start)
         self.actions = self._check_functions()
         self.probes = np.asarray(self.explore(jax.random.key(0), PROBES)[1], float)

@@ -25,7 +25,7 @@ def validated(builder: Builder) -> Builder:
             raise unknown("key", key, signature.parameters)
         arguments = signature.bind_partial(*args, **options).arguments
         try:
-            return validate_call(builder, config={"allow_inf_nan": False})(**arguments)
+            return validate_call(config={"allow_inf_nan": False})(builder)(**arguments)
         except ValidationError as errors:
             raise explain(errors) from None
 

@@ -43,7 +43,7 @@ def residual(mdp: MDP, tables: Float[np.ndarray, "layers S A n"]) -> float:
 
 
 def factorise(mdp: MDP, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Features `[H-1, S·A, d]` and measures `[H-1, d, S]` whose product is the transitions, if any."""
+    """The transitions as features `[H-1, S·A, d]` times measures `[H-1, d, S]`, if that helps."""
     if mdp.features is None or mdp.horizon == 1 or 2 * mdp.features.shape[-1] > mdp.states:
         return None
     features = mdp.features[:-1].reshape(mdp.horizon - 1, mdp.states * mdp.actions, -1)

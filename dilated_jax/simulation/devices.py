@@ -1,7 +1,8 @@
 """Cores, devices and hosts."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -9,11 +10,19 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dilated_jax.errors import InputError
+from dilated_jax.errors import HostLostError, InputError
 from dilated_jax.limits import host_memory
 
 RUNS = PartitionSpec("runs")
 SHARED = PartitionSpec()
+
+
+@contextmanager
+def _among_hosts() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        raise HostLostError(f"lost contact with another process: {error}") from error
 
 
 def use_all_cores() -> None:
@@ -22,8 +31,8 @@ def use_all_cores() -> None:
     This changes a global JAX setting, so call it before anything is computed. A device count
     that is already configured is left alone.
     """
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jax.config.jax_num_cpu_devices > 0 or "xla_force_host_platform_device_count" in flags:
+    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if forced or jax.config.values["jax_num_cpu_devices"] > 0:
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     try:
@@ -50,7 +59,8 @@ def gather(tree: Any) -> Any:
     """Whole NumPy copies, on every host, of arrays that are spread over runs."""
     if jax.process_count() == 1:
         return jax.tree.map(np.array, tree)
-    return multihost_utils.process_allgather(tree, tiled=True)
+    with _among_hosts():
+        return multihost_utils.process_allgather(tree, tiled=True)
 
 
 def is_leader() -> bool:
@@ -61,7 +71,8 @@ def agree(value: float) -> float:
     """The leader's value, for decisions that hang on a clock: hosts must stay in step."""
     if jax.process_count() == 1:
         return value
-    return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
+    with _among_hosts():
+        return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
 
 
 def by_leader(action: Callable[[], Any]) -> None:

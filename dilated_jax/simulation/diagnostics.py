@@ -58,7 +58,7 @@ class DiagnosedWorld(FiniteWorld):
             "optimistic_bonus_value": bonus_value,
         }
         exists = self.mdp.exists[:, :, None, None]
-        peaks = {
+        peaks: Totals = {
             "max_q": over_table(greatest, jnp.abs(q) * exists),
             "max_dilated": over_table(greatest, dilated * exists),
             "outside_set": jnp.nan,

@@ -40,15 +40,18 @@ class FiniteWorld:
 
     def tables(self) -> Any:
         mdp = self.mdp
-        factors = features.factorise(mdp, 16 * float(jnp.finfo(jnp.result_type(float)).eps))
-        forward = factors and Factors(*(factor.mT for factor in factors))
-        parts: Any = (mdp.transitions, forward, mdp.start)
-        return Tables(*parts, cumulative_table(mdp.transitions), cumulative_table(mdp.start))
+        rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps)
+        factors: Any = features.factorise(mdp, rounding)
+        forward = factors and Factors(factors[0].mT, factors[1].mT)
+        cumulative = cumulative_table(mdp.transitions), cumulative_table(mdp.start)
+        arrays: Any = (mdp.transitions, forward, mdp.start, *cumulative)
+        return Tables(*arrays)
 
     def blank(self) -> tuple[Totals, Totals]:
         """One run's sums, and what else it remembers, before the first episode."""
         return {"learner_loss": jnp.zeros(()), "losses": jnp.zeros(self.mdp.shape)}, {}
 
+    @jax.named_scope("sampling")
     def noise(self, clock: Clock, episodes: int) -> Float[Array, "episodes 2*H lanes"]:
         def draw(key: Array) -> Array:
             return jax.random.uniform(key, (episodes * 2 * self.mdp.horizon,), jnp.float32)
@@ -92,6 +95,7 @@ class FiniteWorld:
         }
 
 
+@jax.named_scope("sampling")
 def sample(
     tables: Tables,
     policy: Float[Array, "H S A lanes"],

@@ -40,7 +40,7 @@ class HostProgram(Program):
     resumable = False
 
     def start(self, constants: list[Constants], seeds: np.ndarray) -> Carry:
-        learner, count, seed = self.group.learner, len(self.plan.adversaries), np.uint32(seeds[0])
+        learner, count, seed = self.group.learner, len(self.plan.adversaries), jnp.uint32(seeds[0])
         arguments = (self.group.problem, as_arrays(constants[0]), Stream.INIT.root(seed))
         sums, memory = jax.tree.map(lambda x: x[None], _stack([self.plan.world.blank()] * count))
         states = [learner.start(*arguments) for _ in range(count)]

@@ -166,7 +166,7 @@ def _as_adversary(adversary: Any) -> Adversary:
 
 
 def _expand(learners: Sequence[Any]) -> list[tuple[str, Any]]:
-    expanded = []
+    expanded: list[tuple[str, Any]] = []
     for name, learner in zip(labels(list(learners)), learners, strict=True):
         if not isinstance(learner, Learner) or isinstance(learner, type):
             raise InputError(

@@ -32,6 +32,7 @@ class Carry(NamedTuple):
     memory: dict[str, Array]
 
 
+@jax.named_scope("evaluation")
 def add(sums: dict, excess: dict, terms: dict) -> tuple[dict, dict]:
     """Compensated sums. Totals are then precise in float32, wherever the chunks end."""
     terms = jax.tree.map(jnp.subtract, terms, excess)
@@ -51,7 +52,7 @@ class Program:
     def __init__(self, plan: Plan, group: Group) -> None:
         self.plan, self.group = plan, group
         self.compile_seconds = 0.0
-        self._executables: dict[tuple[str, int], Any] = {}
+        self.executables: dict[tuple[str, int], Any] = {}
 
     @functools.cached_property
     def shared(self) -> Any:
@@ -122,12 +123,12 @@ class Program:
     def _call(
         self, name: str, local: Any, specs: tuple, runs: int, donate: tuple, *args: Any
     ) -> Any:
-        if (name, runs) not in self._executables:
+        if (name, runs) not in self.executables:
             began = time.perf_counter()
             sharded = jax.shard_map(
                 local, mesh=devices.mesh(), in_specs=specs, out_specs=devices.RUNS, check_vma=False
             )
             lowered = jax.jit(sharded, donate_argnums=donate).lower(*args)
-            self._executables[name, runs] = compile_tuned(lowered)
+            self.executables[name, runs] = compile_tuned(lowered)
             self.compile_seconds += time.perf_counter() - began
-        return self._executables[name, runs](*args)
+        return self.executables[name, runs](*args)

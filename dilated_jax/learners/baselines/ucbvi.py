@@ -37,7 +37,7 @@ class UCBVI(LaneLearner):
 
     def constants(self, problem: Problem) -> Constants:
         log_term = math.log(5 * math.prod(problem.shape) * problem.episodes / self.delta)
-        scale = 1.0 if self.preset == "paper" else 0.003
+        scale = 1.0 if self.preset == "paper" else 0.0005
         return Constants(**self.given(bonus_scale=scale), delta=self.delta, log_term=log_term)
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:

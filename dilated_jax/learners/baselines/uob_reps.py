@@ -44,8 +44,8 @@ class UOBREPS(ImportanceLearner):
             eta = self.eta or math.sqrt(H * math.log(H * pairs / self.delta) / (T * pairs))
             gamma, scale = eta, 1.0
         else:
-            eta = self.eta or 1 / math.sqrt(H * T)
-            gamma, scale = eta, 0.05
+            eta = self.eta or 4 / math.sqrt(H * T)
+            gamma, scale = 0.0075 * eta, 0.05
         return Constants(
             **self.given(eta=eta, gamma=gamma),
             **self.confidence_constants(problem, scale),
