@@ -1,0 +1,149 @@
+"""What every batched learner must do."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import dilated_jax as dj
+from dilated_jax import kernels
+from dilated_jax.adversaries import Stochastic
+from dilated_jax.experiment import folder
+from dilated_jax.experiment.file import LEARNERS
+from dilated_jax.kernels.lanes import target_backend
+from dilated_jax.learners.problem import as_arrays
+from dilated_jax.simulation.plan import Plan, Settings
+from dilated_jax.simulation.program import Program
+
+MDP = dj.mdps.low_rank(2, 3, 3, 3, seed=11)
+RUN = {"episodes": 1500, "seeds": 2, "records": 5}
+RATES = {"eta": 0.011, "gamma": 0.05}
+MODEL = {**RATES, "delta": 1e-6, "confidence_scale": 0.3, "preset": "paper"}
+LINEAR = {**RATES, "beta": 0.05, "bonus_scale": 0, "dilation": 5}
+
+# For each kind: small sizes, and another value for each option that does not change the program.
+CASES = {
+    "tabular": ({}, {**MODEL, "bonus_scale": 1, "dilation": 5}),
+    "pomd": ({}, MODEL),
+    "uob_reps": ({}, {**MODEL, "tolerance": 0.1}),
+    "ucbvi": ({}, {"bonus_scale": 0.05, "delta": 1e-9, "preset": "paper"}),
+    "uniform": ({}, {}),
+    "linear_q": ({"N": 64, "exploratory_policy": "uniform"}, {**LINEAR, "exploration": 0.5}),
+    "linear_mdp": (
+        {"N": 24, "M0": 6, "N0": 5, "eta": 1},
+        {**LINEAR, "exploration": 0.5, "alpha": 0.1, "xi": 0},
+    ),
+}
+
+
+def entrants(kind):
+    sizes, changes = CASES[kind]
+    variants = [LEARNERS[kind](**sizes | {key: value}, name=key) for key, value in changes.items()]
+    return [LEARNERS[kind](**sizes, name="default"), *variants]
+
+
+@pytest.fixture(scope="module", params=LEARNERS)
+def played(request):
+    return request.param, dj.run(MDP, entrants(request.param), Stochastic(), **RUN)
+
+
+def test_it_learns_and_its_policies_are_distributions(played):
+    kind, results = played
+    assert (results.final_policy >= 0).all()
+    assert_allclose(results.final_policy.sum("action"), 1, atol=1e-5)
+    relative = dj.summarize(results).relative_regret[0]
+    assert relative == pytest.approx(1, abs=1e-4) if kind == "uniform" else relative < 0.8
+    if kind == "uob_reps":
+        assert 0 < results.solver_residual[0].max() <= 1.1e-5
+
+
+def test_every_option_changes_the_result(played):
+    regret = played[1].regret
+    for name in regret.learner.values[1:]:
+        assert not np.allclose(regret.sel(learner=name), regret[0], rtol=1e-6), name
+
+
+def test_it_resumes_to_the_identical_result(played, tmp_path, monkeypatch):
+    kind, unbroken = played
+    write = folder.write_checkpoint
+
+    def interrupt(file, progress, identity):
+        if progress.episode > 600:
+            raise KeyboardInterrupt
+        write(file, progress, identity)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(folder, "write_checkpoint", interrupt)
+        patch.setattr(folder, "CHECKPOINT_SECONDS", 0)
+        patch.setattr(folder, "CHECKPOINT_SHARE", 1e9)
+        dj.run(MDP, entrants(kind), Stochastic(), **RUN, out=tmp_path)
+    assert folder.read_checkpoint(tmp_path / "checkpoint.npz")[0].episode == 600
+    resumed = dj.run(MDP, entrants(kind), Stochastic(), **RUN, out=tmp_path, resume=True)
+    xr.testing.assert_equal(resumed, unbroken)
+
+
+def assert_fit_for_accelerators(function, *arguments):
+    with target_backend("gpu"):
+        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
+            *arguments
+        ).mlir_module()
+    assert not re.search(r"custom_call @\S*callback", text)
+    assert "optimization_barrier" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def chunk_of(mdp, learner, **settings):
+    plan = Plan(
+        mdp, [learner], [Stochastic(), dj.adversaries.Adaptive()], Settings(**RUN, **settings)
+    )
+    program = Program(plan, plan.groups[0])
+    constants = jax.tree.map(lambda x: x[None], as_arrays(plan.entries[0].constants))
+
+    def play(shared, constants, seeds):
+        carry = jax.vmap(program.first, (None, 0, 0))(shared, constants, seeds)
+        return program.chunk(shared, carry, 0, 100)[0].sums["learner_loss"]
+
+    arrays, structure = jax.tree.flatten((program.shared, constants, np.zeros(1, np.uint32)))
+    return lambda *arrays: play(*jax.tree.unflatten(structure, arrays)), *map(np.asarray, arrays)
+
+
+@pytest.mark.parametrize("kind", LEARNERS)
+def test_its_chunk_lowers_for_cuda_and_tpu(kind):
+    assert_fit_for_accelerators(*chunk_of(dj.mdps.low_rank(4, 8, 2, 3), entrants(kind)[0]))
+
+
+def test_the_other_chunks_lower_too():
+    continuous = dj.mdps.continuous_low_rank(2)
+    assert_fit_for_accelerators(*chunk_of(continuous, entrants("linear_mdp")[0]))
+    assert_fit_for_accelerators(
+        *chunk_of(MDP, dj.learners.LinearQ(inverse="exact", bonus="expected"))
+    )
+    assert_fit_for_accelerators(*chunk_of(MDP, dj.learners.Tabular(), diagnostics=True))
+
+
+def test_the_accelerator_chunk_gives_the_cpu_result(float64):
+    mdp, learner = dj.mdps.random(4, 3, 2), dj.learners.Tabular(confidence_scale=0.01)
+    function, *arguments = chunk_of(mdp, learner)
+    with target_backend("gpu"):
+        theirs = jax.jit(function)(*arguments)
+    assert_allclose(theirs, jax.jit(function)(*arguments), rtol=1e-10)
+
+
+def test_every_kernel_lowers_for_cuda_and_tpu():
+    policy, rows, start = np.ones((4, 3, 2), "f"), np.ones((4, 3, 2, 3), "f"), np.ones(3, "f")
+    calls = {
+        "interval_expectation": (start, rows, rows),
+        "occupancy": (policy, rows, start),
+        "occupancy_bounds": (policy, rows, rows, start),
+        "dilated_backup": (policy, policy, rows, rows),
+        "geometric_resampling": (np.ones((2, 70, 3), "f"), np.float32(0.1)),
+        "exponential_weights": (policy, np.float32(0.1)),
+    }
+    assert {*calls, "exponential_weights_update"} == set(kernels.__all__)
+    for name, arguments in calls.items():
+        assert_fit_for_accelerators(jax.vmap(getattr(kernels, name)), *(x[None] for x in arguments))
+    optimizer = kernels.exponential_weights_update(0.1)
+    assert_fit_for_accelerators(lambda p: optimizer.update(p, optimizer.init(p), p), policy)

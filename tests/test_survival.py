@@ -1,0 +1,188 @@
+"""Interrupted runs, several devices and hosts, and files from earlier releases."""
+
+import errno
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from filelock import FileLock
+from numpy.testing import assert_allclose
+
+import dilated_jax as dj
+from dilated_jax.experiment.checkpoint import read_checkpoint
+from dilated_jax.experiment.identity import identify
+from dilated_jax.simulation.plan import Plan, Settings
+
+FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
+LONG = """
+episodes = 100_000
+seeds = 5
+records = 10
+dtype = "float64"
+mdp = { kind = "random", horizon = 2, states = 2 }
+learner = [{ kind = "tabular" }]
+"""
+SHORT = LONG.replace("100_000", "50")
+
+
+def launch(path, out, *options, devices=1):
+    command = [sys.executable, "-m", "dilated_jax", "run", path, "--out", out, *options]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    return subprocess.Popen(
+        command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(process, status=0):
+    error = process.communicate(timeout=240)[1]
+    assert process.returncode == status, error
+    return error
+
+
+def await_checkpoint(out, process):
+    while not (out / "checkpoint.npz").exists():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != ".lock"}
+
+
+@pytest.fixture(scope="module")
+def long(tmp_path_factory):
+    path = tmp_path_factory.mktemp("long") / "long.toml"
+    path.write_text(LONG)
+    return path, dj.run_experiment(path)
+
+
+def test_a_run_survives_sigkill_and_ctrl_c(long, tmp_path):
+    path, unbroken = long
+    process = launch(path, tmp_path)
+    await_checkpoint(tmp_path, process)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    process = launch(path, tmp_path, "--resume")
+    process.stderr.readline()  # it has begun
+    process.send_signal(signal.SIGINT)
+    error = finish(process, 130)
+    assert "--resume" in error and "Traceback" not in error
+    xr.testing.assert_equal(dj.run_experiment(path, out=tmp_path, resume=True), unbroken)
+    assert set(contents(tmp_path)) == {"results.nc", "summary.csv", "regret.png"}
+
+
+def test_four_devices_give_the_single_device_result(long, tmp_path):
+    finish(launch(long[0], tmp_path, devices=4))
+    results = dj.load_results(tmp_path)
+    assert results.device == "4 x cpu"
+    assert_allclose(results.regret, long[1].regret, rtol=1e-8)
+
+
+def test_two_hosts_resume_after_one_is_killed(long, tmp_path):
+    def launch_pair(*options):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", "2"]
+        return [
+            launch(long[0], tmp_path, *cluster, "--process-id", rank, *options) for rank in "01"
+        ]
+
+    pair = launch_pair()
+    try:
+        await_checkpoint(tmp_path, pair[0])
+        pair[1].kill()
+        assert "--resume" in finish(pair[0], 1)
+        assert not (tmp_path / "results.nc").exists()
+        pair = launch_pair("--resume")
+        for process in pair:
+            finish(process)
+    finally:
+        for process in pair:
+            process.kill()
+    results = dj.load_results(tmp_path)
+    assert results.device == "2 x cpu"
+    assert_allclose(results.regret, long[1].regret, rtol=1e-8)
+
+
+@pytest.fixture
+def unfinished(experiment, tmp_path, monkeypatch):
+    """A run that met a full disk after its first checkpoint."""
+    path, out, syncs = experiment(SHORT), tmp_path / "out", []
+
+    def fill_up(descriptor):
+        syncs.append(descriptor)
+        if len(syncs) > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
+        patch.setattr(os, "fsync", fill_up)
+        dj.run_experiment(path, out=out)
+    assert set(contents(out)) == {"checkpoint.npz"}
+    return path, out
+
+
+def test_nothing_stored_is_lost_unasked(unfinished, experiment):
+    path, out = unfinished
+    other = experiment(SHORT.replace('"tabular"', '"tabular", eta = 0.5'), "other.toml")
+
+    def refuse(message, path, **options):
+        before = contents(out)
+        with pytest.raises(dj.InputError, match=message):
+            dj.run_experiment(path, out=out, **options)
+        assert contents(out) == before
+
+    refuse("checkpoint.npz: an unfinished run", path)
+    refuse(
+        "checkpoint.npz belongs to a different experiment.*learner tabular eta", other, resume=True
+    )
+    with FileLock(out / ".lock"):
+        refuse("another run is writing", path, resume=True)
+    resumed = dj.run_experiment(path, out=out, resume=True)
+    xr.testing.assert_equal(resumed, dj.run_experiment(path))
+
+    refuse("results.nc: finished results", path)
+    refuse("results.nc belongs to a different experiment", other, resume=True)
+    xr.testing.assert_identical(dj.run_experiment(path, out=out, resume=True), resumed)
+    dj.run_experiment(other, out=out, overwrite=True)
+    assert dj.load_results(out).eta.item() == 0.5
+
+
+def test_damage_anywhere_is_refused_or_harmless(unfinished):
+    checkpoint = unfinished[1] / "checkpoint.npz"
+    whole, (sound, _) = checkpoint.read_bytes(), read_checkpoint(checkpoint)
+    for cut in (0, 3, len(whole) // 2, len(whole) - 1):
+        checkpoint.write_bytes(whole[:cut])
+        with pytest.raises(dj.InputError, match=r"checkpoint\.npz: the checkpoint is damaged"):
+            read_checkpoint(checkpoint)
+    for place in range(0, len(whole), 29):
+        checkpoint.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            progress, _ = read_checkpoint(checkpoint)
+        except dj.InputError:
+            continue
+        assert all((progress.carry[name] == array).all() for name, array in sound.carry.items())
+
+
+def test_a_users_function_is_told_apart_by_what_it_captures():
+    def identity(level):
+        adversaries = [lambda episode, key, policy: level * policy]
+        return identify(
+            Plan(dj.mdps.random(), [dj.learners.Uniform()], adversaries, Settings(episodes=5))
+        )
+
+    assert identity(0.5) == identity(0.5) != identity(0.6)
+
+
+def test_files_of_format_1_open_and_resume(tmp_path):
+    stored = dj.load_results(FIXTURES / "results.nc")
+    assert dj.summarize(stored).regret.notnull().all()
+    shutil.copy(FIXTURES / "checkpoint.npz", tmp_path)
+    assert 0 < read_checkpoint(tmp_path / "checkpoint.npz")[0].episode < stored.episode[-1]
+    resumed = dj.run_experiment(FIXTURES / "experiment.toml", out=tmp_path, resume=True)
+    xr.testing.assert_allclose(resumed[list(stored)], stored, rtol=1e-7)
