@@ -1,0 +1,58 @@
+"""Measuring `dilated-jax run` as a user would start it."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import dilated_jax as dj
+
+
+class Measurement(NamedTuple):
+    results: Any
+    first_episode: float  # seconds from the start of the process
+    wall: float
+    peak_gb: float
+
+
+def measure(folder: Path, mdp: dj.MDP, episodes: int, seeds: int, scale: float = 1) -> Measurement:
+    """Run the paper's constants. The compilation cache is in `folder`, so a new one starts cold."""
+    np.savez(folder / "mdp.npz", transitions=mdp.transitions, losses=mdp.losses[0])
+    (folder / "run.toml").write_text(
+        f'episodes = {episodes}\nseeds = {seeds}\nmdp.file = "mdp.npz"\n'
+        f'learner = [{{ kind = "tabular", preset = "paper", confidence_scale = {scale} }}]\n'
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "dilated_jax",
+        "run",
+        "run.toml",
+        "--out",
+        "out",
+        "--overwrite",
+    ]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+    began, first, log = time.perf_counter(), np.nan, ""
+    process = subprocess.Popen(
+        command,
+        cwd=folder,
+        env=environment,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    for line in process.stderr or ():
+        log += line
+        if line.startswith("running"):
+            first = time.perf_counter() - began
+    _, status, usage = os.wait4(process.pid, 0)
+    wall = time.perf_counter() - began
+    if status:
+        raise RuntimeError(log)
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return Measurement(dj.load_results(folder / "out"), first, wall, peak)

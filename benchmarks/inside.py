@@ -1,0 +1,91 @@
+"""Inside the compiled program: where its time goes, and what XLA counts for accelerators."""
+
+import re
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import dilated_jax as dj
+from benchmarks.report import print_table
+from dilated_jax.kernels.lanes import target_backend
+from dilated_jax.simulation.plan import Plan, Settings
+from dilated_jax.simulation.runner import Simulation
+
+# Each operation goes to the first stage whose `jax.named_scope` it carries.
+STAGES = ("occupancy_bounds", "backup", "epochs", "counts", "weights", "sampling", "evaluation")
+CASES = {
+    (3, 3, 2): (256, 20_000),
+    (5, 5, 3): (256, 5000),
+    (10, 10, 4): (128, 1000),
+    (8, 32, 4): (32, 500),
+}
+TRACED_EPISODES = 64
+
+
+def shares(shape: tuple[int, int, int], seeds: int, episodes: int) -> Counter[str]:
+    learner = dj.learners.Tabular(preset="paper", confidence_scale=0.05)
+    plan = Plan(
+        dj.mdps.random(*shape),
+        [learner],
+        [dj.adversaries.Fixed()],
+        Settings(episodes=episodes, seeds=seeds),
+    )
+    simulation = Simulation(plan)
+    (program,), (size,) = simulation.programs, simulation.piece_sizes
+    carry, _ = program.advance(
+        program.start([plan.entries[0].constants] * size, np.arange(size)), 0, episodes
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            program.advance(carry, episodes, episodes + TRACED_EPISODES)
+        trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    text = program.executables["chunk", size].as_text()
+    scopes = dict(re.findall(r'%(\S+) = .*op_name="([^"]*)"', text))
+    times: Counter[str] = Counter()
+    for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
+        if "hlo_op" in dict(event.stats) and not event.name.startswith(("while", "end:", "call")):
+            path = scopes.get(event.name, "").split("/")
+            times[next((stage for stage in STAGES if stage in path), "other")] += event.duration_ns
+    return times
+
+
+def profile(length: float) -> None:
+    dj.use_all_cores()
+    rows = []
+    for shape, (seeds, episodes) in CASES.items():
+        times = shares(shape, seeds, max(1, round(episodes * length)))
+        row = {s.replace("_", " "): f"{times[s] / times.total():.0%}" for s in (*STAGES, "other")}
+        rows.append({"H, S, A": str(shape)[1:-1], **row})
+    print_table("Share of an episode's time", rows)
+
+
+def counts(length: float) -> None:
+    def row(name: str, kernel: object, *shapes: tuple[int, ...]) -> dict[str, str]:
+        cells = {"kernel": name}
+        for backend, label in [("cpu", "CPU form"), ("gpu", "accelerator form")]:
+            with target_backend(backend):
+                arguments = [jax.ShapeDtypeStruct((128, *shape), np.float32) for shape in shapes]
+                lowered = jax.jit(jax.vmap(kernel)).lower(*arguments)  # type: ignore[arg-type]
+            cost = lowered.compile().cost_analysis()
+            operations = lowered.as_text().count("stablehlo.")
+            flops, traffic = cost["flops"] / 1e6, cost["bytes accessed"] / 1e6
+            cells[label] = f"{operations:,} ops, {flops:,.1f} MFLOP, {traffic:,.1f} MB"
+        return cells
+
+    rows = []
+    for H, S, A in [(5, 5, 3), (8, 32, 4)]:
+        table, bounds = (H, S, A), [(H, S, A, S)] * 2
+        rows.append(
+            row(f"occupancy_bounds {table}", dj.kernels.occupancy_bounds, table, *bounds, (S,))
+        )
+        rows.append(
+            row(f"dilated_backup {table}", dj.kernels.dilated_backup, table, table, *bounds)
+        )
+    for d in (4, 64):
+        rows.append(
+            row(f"geometric_resampling d = {d}", dj.kernels.geometric_resampling, (1, 256, d), ())
+        )
+    print_table("XLA's counts for a batch of 128, each loop body counted once", rows)

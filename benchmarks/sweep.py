@@ -1,0 +1,54 @@
+"""How the cost of a tabular episode grows with each size."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import dilated_jax as dj
+from benchmarks.baseline import run_c_baseline
+from benchmarks.report import episodes_a_second, print_table
+from dilated_jax.experiment.plots import line_style
+
+BASE = {"H": 5, "S": 5, "A": 3, "seeds": 128}
+AXES = {
+    "S": [2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 17, 24, 32, 33, 48, 64],
+    "seeds": [1, 2, 4, 8, 16, 32, 50, 64, 128, 256, 1024, 4096],
+    "H": [2, 3, 5, 6, 8, 12, 20],
+    "A": [2, 3, 5, 8, 16],
+}
+SCALE = 0.05
+
+
+def microseconds(H: int, S: int, A: int, seeds: int, length: float) -> tuple[float, float]:
+    """Ours and C's, for an episode of one seed. Runs are long enough to leave the first epochs."""
+    seeds = seeds if S <= 16 else seeds // 4
+    episodes = max(1, round(length * max(2000, min(100_000, 1e9 / (seeds * H**2 * S**2 * A)))))
+    mdp, learner = (
+        dj.mdps.random(H, S, A),
+        dj.learners.Tabular(preset="paper", confidence_scale=SCALE),
+    )
+    ours = episodes_a_second(dj.run(mdp, learner, episodes=episodes, seeds=seeds, records=10))
+    return 1e6 / ours, 1e6 / run_c_baseline(mdp, episodes, seeds, SCALE)["episodes_per_second"]
+
+
+def sweep(length: float) -> None:
+    dj.use_all_cores()
+    figure = Figure((11, 3), layout="constrained")
+    for axes, (name, sizes) in zip(figure.subplots(1, len(AXES)), AXES.items(), strict=True):
+        costs = [microseconds(**BASE | {name: size}, length=length) for size in sizes]
+        for index, label in enumerate(["dilated-jax", "C"]):
+            axes.loglog(
+                sizes, [c[index] for c in costs], marker="o", ms=3, label=label, **line_style(index)
+            )
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:.0f}")
+        axes.set_xlabel(name)
+        axes.grid(alpha=0.25)
+        ratios = {
+            str(size): f"{c / ours:.1f}" for size, (ours, c) in zip(sizes, costs, strict=True)
+        }
+        print_table(f"Speed over C's, by {name}", [{name: "ratio", **ratios}])
+    figure.axes[0].set_ylabel("µs an episode")
+    figure.axes[0].legend(frameon=False)
+    Path("out").mkdir(exist_ok=True)
+    figure.savefig("out/sweep.png", dpi=130)

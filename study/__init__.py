@@ -1,0 +1,1 @@
+"""The experiments behind the docs. Run `python -m study --help`."""
