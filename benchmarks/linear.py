@@ -26,12 +26,12 @@ def literal(features: np.ndarray) -> np.ndarray:
     return series / 2
 
 
-def on_all_devices(function: Any, batch: np.ndarray, tuned: bool) -> tuple[float, Any]:
+def on_all_devices(function: Any, batch: np.ndarray, tuned: bool = True) -> tuple[float, Any]:
     """The seconds and the result of `vmap(function)`, with or without the runner's XLA options."""
     specs: Any = {"in_specs": devices.RUNS, "out_specs": devices.RUNS, "check_vma": False}
     placed = devices.place(batch, devices.RUNS)
-    lowered = jax.jit(jax.shard_map(jax.vmap(function), mesh=devices.mesh(), **specs)).lower(placed)
-    compiled = compile_tuned(lowered) if tuned else lowered.compile()
+    jitted = jax.jit(jax.shard_map(jax.vmap(function), mesh=devices.mesh(), **specs))
+    compiled = compile_tuned(jitted, placed) if tuned else jitted
     return best_seconds(lambda: compiled(placed)), compiled(placed)
 
 
@@ -39,7 +39,7 @@ def resampling(length: float) -> None:
     dj.use_all_cores()
     rng, count = np.random.default_rng(0), jax.device_count()
     square = rng.random((count, 2048, 2048), np.float32)
-    peak = 2 * count * 2048**3 / on_all_devices(lambda x: matmul(x, x), square, True)[0]
+    peak = 2 * count * 2048**3 / on_all_devices(lambda x: matmul(x, x), square)[0]
 
     def kernel(features: jax.Array) -> jax.Array:
         return dj.kernels.geometric_resampling(features[None], GAMMA)
@@ -49,9 +49,9 @@ def resampling(length: float) -> None:
         series = -(-series // count) * count
         features = rng.dirichlet(np.ones(d), (series, N)).astype(np.float32)
         theirs = run_c("resampling.c", {"D": d, "N": N}, features.tobytes(), series, GAMMA)
-        seconds, result = on_all_devices(kernel, features, True)
+        seconds, result = on_all_devices(kernel, features)
         np.testing.assert_allclose(np.asarray(result, float).sum(), theirs["checksum"], rtol=1e-2)
-        plain = on_all_devices(kernel, features, False)[0]
+        plain = on_all_devices(kernel, features, tuned=False)[0]
         numpy_seconds = series * best_seconds(lambda one=features[0]: literal(one))
         rows.append(
             {

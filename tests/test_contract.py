@@ -115,6 +115,14 @@ def test_its_chunk_lowers_for_cuda_and_tpu(kind):
     assert_fit_for_accelerators(*chunk_of(dj.mdps.low_rank(4, 8, 2, 3), entrants(kind)[0]))
 
 
+def test_no_cpu_chunk_calls_lapack():
+    """Batched LAPACK calls deadlock when every core is a device."""
+    wide, learners = dj.mdps.low_rank(2, 3, 2, 30), dj.learners
+    for learner in (learners.LinearQ(inverse="exact"), entrants("linear_mdp")[0]):
+        function, *arguments = chunk_of(wide, learner)
+        assert "custom_call @lapack" not in jax.jit(function).lower(*arguments).as_text()
+
+
 def test_the_other_chunks_lower_too():
     continuous = dj.mdps.continuous_low_rank(2)
     assert_fit_for_accelerators(*chunk_of(continuous, entrants("linear_mdp")[0]))

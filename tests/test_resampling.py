@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from reference import linear
 
 from dilated_jax.kernels import geometric_resampling, lanes
+from dilated_jax.kernels.matrices import positive_part
 from dilated_jax.kernels.resampling import squared_norms
-from dilated_jax.learners.linear_mdp_epoch import positive_part
 
 ATOMS = np.array([[1, 0], [0.6, 0.8], [0, -0.5]])
 ODDS = np.array([0.5, 0.3, 0.2])
@@ -69,4 +69,4 @@ def test_a_small_m_can_give_a_negative_norm_but_never_a_negative_bonus():
     values, vectors = np.linalg.eigh(matrix + matrix.T)
     assert values[0] < -1
     assert squared_norms(vectors.T, matrix)[0] == 0
-    assert np.linalg.eigvalsh(positive_part(matrix))[0] > -1e-4
+    assert_allclose(positive_part(matrix), vectors * values.clip(0) / 2 @ vectors.T, atol=1e-4)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 Tree = TypeVar("Tree")
 
@@ -19,15 +20,28 @@ MOST_UNROLLED_LAYERS = 5
 
 # `with target_backend("gpu"):` selects that backend's formulations on any machine.
 target_backend = jax.make_user_context(None)
+# True while tracing a program whose compiler options make XLA respect barriers.
+barriers_hold = jax.make_user_context(False)
 
 
 def on_cpu() -> bool:
     return (target_backend.value or jax.default_backend()) == "cpu"
 
 
+@jax.jit
+def _barrier(tree: Tree) -> Tree:
+    return lax.optimization_barrier(tree)
+
+
 def settle(tree: Tree) -> Tree:
     """Store a result in memory. XLA's CPU backend would recompute it inside each consumer."""
-    return lax.optimization_barrier(tree) if on_cpu() else tree
+    if not on_cpu():
+        return tree
+    if barriers_hold.value:
+        return lax.optimization_barrier(tree)
+    # By default XLA drops barriers before it fuses. A call that stays a call costs a copy.
+    with set_xla_metadata(inlineable="false"):
+        return _barrier(tree)
 
 
 def _reduce(pairwise: Callable, whole: Callable, array: Array, axis: int) -> Array:
@@ -42,6 +56,15 @@ def _reduce(pairwise: Callable, whole: Callable, array: Array, axis: int) -> Arr
 total = functools.partial(_reduce, lax.add, jnp.sum)
 least = functools.partial(_reduce, lax.min, jnp.min)
 greatest = functools.partial(_reduce, lax.max, jnp.max)
+
+
+def inner(left: Array, right: Array, axis: int) -> Array:
+    """`total(left * right, axis)`, without storing the product. Both have that axis in full."""
+    size = left.shape[axis]
+    if not on_cpu() or not 0 < size <= LONGEST_CHAIN:
+        return jnp.sum(left * right, axis)
+    part = functools.partial(lax.index_in_dim, axis=axis, keepdims=False)
+    return functools.reduce(jnp.add, (part(left, i) * part(right, i) for i in range(size)))
 
 
 def over_table(reduce: Callable[[Array, int], Array], table: Array) -> Array:
@@ -98,16 +121,27 @@ def as_floats(*arrays: Any) -> list[Array]:
     return [array.astype(dtype) for array in arrays]
 
 
-def single_lane(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
-    """Apply a kernel written over lanes to unbatched arrays; `vmap` then fills the lanes."""
-    batched = jax.custom_batching.custom_vmap(kernel)
+def single_lane(kernel: Callable[..., Tree], *arrays: Array, tile: int = 128) -> Tree:
+    """Apply a kernel written over lanes to unbatched arrays; `vmap` then fills the lanes.
+
+    A CPU takes them `tile` at a time, to stay within its cache.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def batched(*arrays: Array) -> Tree:
+        if not on_cpu() or arrays[0].shape[-1] <= tile:
+            return kernel(*arrays)
+        rows = from_lanes(arrays)
+        return to_lanes(
+            lax.map(lambda row: single_lane(kernel, *row, tile=tile), rows, batch_size=tile)
+        )
 
     @batched.def_vmap
     def widen(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
         merged = []
         for array, mapped in zip(arrays, is_batched, strict=True):
             array = array if mapped else jnp.broadcast_to(array, (size, *array.shape))
-            array = jnp.moveaxis(settle(array), 0, -1)
+            array = jnp.moveaxis(array, 0, -1)
             merged.append(array.reshape(*array.shape[:-2], array.shape[-2] * size))
         result = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, size), batched(*merged))
         return from_lanes(result), jax.tree.map(lambda _: True, result)

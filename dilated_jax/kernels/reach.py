@@ -15,6 +15,7 @@ from dilated_jax.kernels.intervals import Intervals
 from dilated_jax.kernels.lanes import (
     as_floats,
     greatest,
+    inner,
     layer,
     least,
     matmul,
@@ -38,7 +39,7 @@ class Factors(NamedTuple):
 def shared_product(matrix: Float[Array, "M N"], lanes: Float[Array, "N lanes"]) -> Array:
     """One matrix times every lane's vector."""
     if on_cpu() and matrix.shape[1] < SMALLEST_MATMUL:
-        return total(matrix[..., None] * lanes, 1)
+        return inner(matrix[..., None], lanes[None], 1)
     return matmul(matrix, lanes)
 
 

@@ -2,64 +2,109 @@
 
 With F_n = (1 - γ/2) I - φ_n φ_nᵀ / 2, the paper sums I + F_1 + F_1 F_2 + ... Horner's rule turns
 that into `series ← I + F_n series` for n = N, ..., 1: one matrix, and a rank-one step a sample.
+Steps are taken a block at a time, so that the matrix is read and written once for each block.
 """
+
+import functools
+from collections.abc import Callable
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.kernels.lanes import as_floats, matmul, on_cpu, settle, single_lane, total
+from dilated_jax.kernels.lanes import as_floats, inner, matmul, on_cpu, settle, single_lane
 
-MOST_RANK_ONE = 24
-BLOCK = 32
+MOST_BY_LANES = 24  # the largest d at which a CPU is faster without matrix products
+CACHE_LINE = 16  # numbers
 
 
-def _one_by_one(
-    series: Float[Array, "d d lanes"], features: Float[Array, "N d lanes"], decay: Array
+def _coefficients(decay: Array, size: int) -> tuple[Array, Array]:
+    """After k steps, the series holds `added[k]` identities and `kept[k]` of its old self."""
+    kept = decay[None] ** jnp.arange(size + 1.0, dtype=decay.dtype).reshape(-1, *[1] * decay.ndim)
+    return settle((jnp.cumsum(kept, 0) - kept, kept))
+
+
+def _by_lanes(
+    series: Float[Array, "d d lanes"], blocks: Float[Array, "n size d lanes"], decay: Array
 ) -> Float[Array, "d d lanes"]:
-    identity = jnp.eye(len(series), dtype=series.dtype)[..., None]
+    size = blocks.shape[1]
+    added, kept = _coefficients(decay, size)
+    identities = settle(added[-1] * jnp.eye(len(series), dtype=series.dtype)[..., None])
 
-    def step(series: Array, phi: Array) -> tuple[Array, None]:
-        phi = settle(phi)
-        row = settle(total(phi[:, None] * series, 0) / 2)
-        return identity + decay * series - phi[:, None] * row, None
+    def step(series: Array, block: Array) -> tuple[Array, None]:
+        # As in `_by_products`, with the samples taken from the block's end.
+        block = settle(block)
+        image = inner(block[:, :, None], series[None], 1)
+        alone = settle((added[-2::-1, None] * block + kept[-2::-1, None] * image) / 2)
+        rows = {size - 1: alone[-1]}
+        for k in reversed(range(size - 1)):
+            coupling = settle(kept[: size - 1 - k] * inner(block[k + 1 :], block[k : k + 1], 1) / 2)
+            rows[k] = settle(alone[k] - sum(coupling[j - k - 1] * rows[j] for j in rows))
+        scaled = settle(kept[:-1, None] * block)
+        return identities + kept[-1] * series - sum(
+            scaled[k][:, None] * rows[k] for k in rows
+        ), None
 
-    return lax.scan(step, series, settle(features), reverse=True)[0]
+    return lax.scan(step, series, _side_by_side(blocks), reverse=True)[0]
 
 
-def _at_once(series: Float[Array, "d d"], block: Float[Array, "n d"], decay: Array) -> Array:
-    """A block of steps as matrix products (the compact WY form).
+def _side_by_side(blocks: Array) -> Array:
+    """Store the lanes last. Their rows, often a power of two apart, must not share cache sets."""
+    rows = blocks.reshape(-1, blocks.shape[-1]).T
+    apart = settle(jnp.pad(rows, [(0, 0), (0, CACHE_LINE)]))
+    return settle(apart.T[:-CACHE_LINE].reshape(blocks.shape))
 
-    Step k subtracts φ_k u_kᵀ, and u_k depends linearly on the u_j of the steps before it.
-    """
-    size, block = len(block), block[::-1]
-    step = jnp.arange(size)
-    powers = decay ** jnp.arange(size + 1, dtype=series.dtype)
-    added = jnp.cumsum(powers) - powers
-    lag = step[:, None] - step - 1
-    coupling = jnp.where(lag >= 0, powers[jnp.maximum(lag, 0)] * matmul(block, block.T) / 2, 0)
-    alone = (added[:-1, None] * block + powers[:-1, None] * matmul(block, series)) / 2
-    rows = lax.linalg.triangular_solve(
-        coupling, alone, left_side=True, lower=True, unit_diagonal=True
-    )
-    identity = jnp.eye(len(series), dtype=series.dtype)
-    return added[-1] * identity + powers[-1] * series - matmul(block.T * powers[-2::-1], rows)
+
+def _by_products(
+    series: Float[Array, "d d"], blocks: Float[Array, "n size d"], decay: Array
+) -> Float[Array, "d d"]:
+    """The compact WY form: sample k subtracts φ_k u_kᵀ, and the u_k solve a triangular system."""
+    size = blocks.shape[1]
+    added, kept = _coefficients(decay, size)
+    lag = np.arange(size) - np.arange(size)[:, None] - 1
+    lagged = jnp.where(lag >= 0, kept[lag], 0) / 2
+    identities = added[-1] * jnp.eye(len(series), dtype=series.dtype)
+
+    def step(index: Array, series: Array) -> Array:
+        block = settle(blocks[len(blocks) - 1 - index])
+        columns = settle(block.T)
+        solver = kept[:-1, None] / 2 * _unit_upper_inverse(lagged * matmul(block, columns))
+        alone = added[-2::-1, None] * block + kept[-2::-1, None] * matmul(block, series)
+        return identities + kept[-1] * series - matmul(columns, matmul(solver, alone))
+
+    return lax.fori_loop(0, len(blocks), step, series)
+
+
+def _unit_upper_inverse(upper: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """(I + upper)⁻¹. See `matrices` for why a CPU does without LAPACK."""
+    size = upper.shape[-1]
+    identity = jnp.eye(size, dtype=upper.dtype)
+    if not on_cpu():
+        return lax.linalg.triangular_solve(upper, identity, left_side=True, unit_diagonal=True)
+    upper, rows = settle(upper), dict[int, Array]()
+    for k in reversed(range(size)):
+        rows[k] = settle(identity[k] - sum(upper[k, j] * rows[j] for j in rows))
+    return settle(jnp.stack([rows[k] for k in range(size)]))
 
 
 def extend_series(
     series: Float[Array, "d d"], features: Float[Array, "N d"], gamma: Array
 ) -> Float[Array, "d d"]:
     """Put these samples' factors in front of those already in the series, which starts at I."""
-    count, dimension = features.shape
-    decay = 1 - gamma / 2
-    if on_cpu() and dimension <= MOST_RANK_ONE:
-        return single_lane(_one_by_one, series, features, decay)
-    odd = count % BLOCK
-    blocks = features[odd:].reshape(-1, BLOCK, dimension)
-    series, _ = lax.scan(lambda s, b: (_at_once(s, b, decay), None), series, blocks, reverse=True)
-    return _at_once(series, features[:odd], decay) if odd else series
+    count, d = features.shape
+    if on_cpu() and d <= MOST_BY_LANES:
+        size, tile = (2, 512) if d <= 4 else (8, 32)
+        absorb: Callable[..., Array] = functools.partial(single_lane, _by_lanes, tile=tile)
+    else:
+        size, absorb = 16 if on_cpu() and d <= 64 else 32, _by_products
+    odd = count % size
+    for blocks in (features[odd:].reshape(-1, size, d), features[None, :odd]):
+        if blocks.size:
+            series = absorb(series, blocks, 1 - gamma / 2)
+    return series
 
 
 def geometric_resampling(
@@ -82,4 +127,4 @@ def geometric_resampling(
 
 def squared_norms(features: Float[Array, "*pairs d"], matrix: Float[Array, "d d"]) -> Array:
     """φᵀ matrix φ, but never below 0, where a resampled matrix with a small M can take it."""
-    return jnp.maximum(total(settle(matmul(features, matrix)) * features, features.ndim - 1), 0)
+    return jnp.maximum(inner(settle(matmul(features, matrix)), features, features.ndim - 1), 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from dilated_jax.kernels import matrices
 from dilated_jax.kernels.lanes import einsum, matmul
 from dilated_jax.kernels.resampling import squared_norms
 from dilated_jax.learners.base import Constants
@@ -64,7 +65,7 @@ def extend_cover(
     played = jnp.arange(len(actions)) < m * c.N0
     taken = jnp.where(played[:, None, None], jax.vmap(chosen)(features, actions), 0)
     gram = jnp.eye(problem.dimension) + einsum("thi,thj->hij", taken, taken) / c.N0
-    inverse = jnp.linalg.inv(gram)
+    inverse = jax.vmap(matrices.inverse)(gram)
 
     def backward(later: Array, h: Array) -> tuple[Array, Array]:
         weights = matmul(inverse[h], matmul(later, taken[:, h])) / c.N0

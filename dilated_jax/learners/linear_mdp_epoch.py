@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from dilated_jax.kernels import exponential_weights, geometric_resampling
 from dilated_jax.kernels.bellman import losses_to_go
 from dilated_jax.kernels.lanes import einsum, matmul
+from dilated_jax.kernels.matrices import positive_part
 from dilated_jax.kernels.resampling import squared_norms
 from dilated_jax.learners.base import Constants
 from dilated_jax.learners.linear import chosen, draw_hand_over, hand_over_weights
@@ -47,12 +48,6 @@ def policy_at(
     """π_k at one state, from one layer's sums. The bonus's mean over actions cancels here."""
     bonus = c.bonus_scale * c.beta * known * squared_norms(features, sums.matrices)
     return exponential_weights(matmul(features, sums.weights) - bonus, c.eta)
-
-
-def positive_part(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """The nearest matrix that gives no vector a negative squared norm."""
-    values, vectors = jnp.linalg.eigh((matrix + matrix.T) / 2)
-    return matmul(vectors * jnp.maximum(values, 0), vectors.T)
 
 
 def bonuses_along(

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from dilated_jax import limits
 from dilated_jax.errors import InputError
-from dilated_jax.kernels import exponential_weights, occupancy
+from dilated_jax.kernels import exponential_weights, matrices, occupancy
 from dilated_jax.kernels.bellman import backward_induction, evaluate
 from dilated_jax.kernels.lanes import einsum
 from dilated_jax.kernels.resampling import squared_norms
@@ -89,6 +89,8 @@ class LinearQ(LinearLearner):
         if self.inverse == "exact":
             self.refuse_unused('with inverse = "exact"', "M", "N")
             del values["M"], values["N"]
+            if values["gamma"] == 0 and self.exploratory_policy is None:
+                raise InputError('inverse = "exact" needs gamma above 0, or an exploratory_policy')
         else:
             _check_cost(problem, values["M"], values["N"], self.simulator_budget or DEFAULT_BUDGET)
         dilation = self.given(dilation=1 + 1 / problem.horizon)
@@ -102,7 +104,9 @@ class LinearQ(LinearLearner):
         values = self.given(eta=eta, gamma=1e-4, beta=eta / 60, M=1, N=N)
         if self.exploratory_policy is None:
             return values
-        return values | self.given(gamma=0.0, exploration=min(0.5, H / math.sqrt(T)))
+        # A short series regularises by itself; an exact inverse does not.
+        gamma = values["gamma"] if self.inverse == "exact" else 0.0
+        return values | self.given(gamma=gamma, exploration=min(0.5, H / math.sqrt(T)))
 
     def _paper(self, problem: Problem) -> dict[str, Any]:
         H, d, T = problem.horizon, problem.dimension, problem.episodes
@@ -242,9 +246,7 @@ def _exact_inverse(
         explored = occupancy(tabulate(problem, explorer), problem.transitions, problem.start)
         visits += c.exploration * (explored - visits)
     covariance = einsum("hxai,hxaj->hij", visits[..., None] * features, features)
-    # The pseudo-inverse serves γ = 0, where the covariance may be singular.
-    with jax.default_matmul_precision("highest"):
-        return jnp.linalg.pinv(covariance + c.gamma * jnp.eye(problem.dimension), hermitian=True)
+    return jax.vmap(matrices.inverse)(covariance + c.gamma * jnp.eye(problem.dimension))
 
 
 def _check_cost(problem: Problem, M: int, N: int, budget: int) -> None:

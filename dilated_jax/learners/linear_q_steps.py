@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from dilated_jax.kernels.bellman import losses_to_go
-from dilated_jax.kernels.lanes import einsum
+from dilated_jax.kernels.lanes import einsum, settle
 from dilated_jax.kernels.resampling import extend_series
 from dilated_jax.learners.base import Constants, Trajectory
 from dilated_jax.learners.linear import (
@@ -51,7 +51,7 @@ def resample(
             return jnp.where(explores, jax.vmap(explorer, (None, 0))(h, states), policy(h, states))
 
         features = simulate(problem, behaviour, key, count)[2]
-        return _extend(series, features.reshape(H, abreast, length, d), c.gamma)
+        return _extend(series, settle(features).reshape(H, abreast, length, d), c.gamma)
 
     def add_series(m: Array, so_far: Array) -> Array:
         stream, (blocks, rest) = jax.random.fold_in(key, m), divmod(c.N, length)

@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from dilated_jax.kernels.lanes import barriers_hold
+
 DISABLED_PASSES = (
     "cse_barrier_expander",  # would remove the barriers of `settle` before fusion
     "small-while-loop-hoisting",  # cannot compile those barriers
@@ -19,12 +21,14 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-def compile_tuned(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+def compile_tuned(function: jax.stages.Wrapped, *arguments: Any) -> jax.stages.Compiled:
     if jax.default_backend() == "cpu":
+        with barriers_hold(True):
+            lowered = function.lower(*arguments)
         try:
             return lowered.compile(CPU_OPTIONS)
         except jax.errors.JaxRuntimeError as error:  # XLA does not promise to keep its options
             reason = str(error).splitlines()[0]
             message = f"this XLA refuses the tuned options, so runs will be slower: {reason}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return lowered.compile()
+    return function.lower(*arguments).compile()

@@ -128,7 +128,7 @@ class Program:
             sharded = jax.shard_map(
                 local, mesh=devices.mesh(), in_specs=specs, out_specs=devices.RUNS, check_vma=False
             )
-            lowered = jax.jit(sharded, donate_argnums=donate).lower(*args)
-            self.executables[name, runs] = compile_tuned(lowered)
+            jitted = jax.jit(sharded, donate_argnums=donate)
+            self.executables[name, runs] = compile_tuned(jitted, *args)
             self.compile_seconds += time.perf_counter() - began
         return self.executables[name, runs](*args)

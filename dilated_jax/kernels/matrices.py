@@ -1,0 +1,40 @@
+"""Small dense linear algebra, without LAPACK.
+
+JAX's batched LAPACK calls wait on the thread pool that they run in, and deadlock when every core
+is a device that makes one.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from dilated_jax.kernels.lanes import matmul
+
+SIGN_ITERATIONS = 40  # resolves eigenvalues down to 1.5^-40 of the largest
+
+
+def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Gauss-Jordan elimination, which needs no pivoting on a positive definite matrix."""
+    size = len(matrix)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = table[k] / table[k, k]
+        return jnp.where((jnp.arange(size) == k)[:, None], row, table - table[:, k, None] * row)
+
+    table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1)
+    return lax.fori_loop(0, size, eliminate, table)[:, size:]
+
+
+def positive_part(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The nearest matrix that gives no vector a negative squared norm.
+
+    It is S (I + sign S) / 2 for the symmetric part S; the sign is a Newton-Schulz iteration.
+    """
+    symmetric = (matrix + matrix.T) / 2
+
+    def sharpen(_: Array, sign: Array) -> Array:
+        sign = 1.5 * sign - 0.5 * matmul(sign, matmul(sign, sign))
+        return (sign + sign.T) / 2
+
+    sign = lax.fori_loop(0, SIGN_ITERATIONS, sharpen, symmetric / jnp.linalg.norm(symmetric))
+    return (symmetric + matmul(symmetric, sign)) / 2
