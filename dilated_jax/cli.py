@@ -69,15 +69,17 @@ def run(
 
 
 @app.command
-def demo(*, out: Path | None = None, overwrite: bool = False) -> None:
+def demo(*, out: Path | None = None, resume: bool = False, overwrite: bool = False) -> None:
     """Show the paper's point: on a combination lock, the bonus finds what local search misses.
 
     Args:
         out: The folder for the results; by default out/demo, which is replaced on every run.
+        resume: Continue from the folder's checkpoint.
         overwrite: Replace what the given folder holds.
     """
     experiment = Path(__file__).parent / "experiment" / "demo.toml"
-    run(experiment, out=out or Path("out/demo"), overwrite=overwrite or out is None)
+    overwrite = overwrite or (out is None and not resume)
+    run(experiment, out=out or Path("out/demo"), resume=resume, overwrite=overwrite)
 
 
 @app.command

@@ -1,5 +1,6 @@
 """Sizes past which a run is refused before anything is allocated."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -12,12 +13,14 @@ MOST_OPERATIONS = 1e16  # for one seed: weeks of one core
 
 
 def host_memory() -> int:
-    """Bytes of memory on this machine, or in this container if that has less."""
-    memory = psutil.virtual_memory().total
-    try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory
+    """Bytes of memory on this machine, or in this container or cluster job if that has less."""
+    sizes = [psutil.virtual_memory().total]
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip())
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                sizes.append(int(Path(f"/sys/fs/cgroup{level}/memory.max").read_text()))
+    return min(sizes)
 
 
 def check_memory(what: str, size: float, mend: str, available: float | None = None) -> None:

@@ -95,3 +95,9 @@ def test_options_that_would_do_nothing_are_pointed_out():
     ]:
         with pytest.raises(dj.InputError, match=message):
             adversary.prepare(MDP, 10)
+
+
+def test_features_that_allow_no_random_losses_are_refused():
+    mdp = dj.MDP(np.ones((1, 1, 2, 1)), [[0, 0]], features=[[[1], [-1]]])
+    with pytest.raises(dj.InputError, match="constant feature"):
+        Switching(tables=2).prepare(mdp, 10)

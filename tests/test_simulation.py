@@ -123,7 +123,12 @@ def test_a_divergence_names_the_learner_and_the_seed():
 @pytest.mark.parametrize(
     ("learner", "adversary", "error", "message"),
     [
-        (Constant(2 * POLICY), None, dj.DivergenceError, "not a distribution"),
+        (
+            Constant(2 * POLICY),
+            lambda t, key, policy: policy,
+            dj.DivergenceError,
+            "not a distribution",
+        ),
         (Constant(POLICY[0]), None, dj.InputError, r"policy has shape \(2, 2\)"),
         (
             Uniform(),
@@ -134,6 +139,8 @@ def test_a_divergence_names_the_learner_and_the_seed():
         (Uniform(), lambda t, key, policy: jnp.ones(5), dj.InputError, r"shape \(5,\)"),
         (Uniform, None, dj.InputError, "no learner"),
         (Uniform(), "fixed", dj.InputError, "no adversary"),
+        (LinearQ(exploratory_policy=lambda h, x: jnp.ones(2)), None, dj.InputError, "sums to 2"),
+        (LinearQ(simulator_budget=5), None, dj.InputError, "no effect"),
         ([Uniform(), Uniform()], None, dj.InputError, "own name"),
     ],
 )
@@ -149,6 +156,10 @@ def test_sizes_past_the_limits_are_refused_with_an_estimate():
         dj.run(MDP, Tabular(), episodes=10, memory_gb=1e-7)
     with pytest.raises(dj.InputError, match=r"S = 1000000.* GB"):
         dj.mdps.random(states=10**6)
+    for family in (dj.mdps.random, dj.mdps.low_rank, dj.mdps.continuous_low_rank):
+        for size in ("horizon", "tables"):
+            with pytest.raises(dj.InputError, match="GB"):
+                family(**{size: 1e12})
 
 
 def test_an_mdp_that_is_not_linear_gets_a_warning_with_the_residual():
@@ -173,4 +184,6 @@ def test_monte_carlo_regret_is_within_its_error_of_the_exact_one():
     error = results.regret_standard_error.mean()
     assert abs(results.regret.mean() - exact) < 2 * error < 0.2 * exact
     assert 0.6 < results.regret.std() / error < 1.3
+    band = dj.summarize(results.expand_dims("adversary")).regret_ci95.item()
+    assert band > 1.96 * results.comparator_standard_error.mean()
     assert "least-squares value iteration" in results.attrs["comparator"]

@@ -1,6 +1,7 @@
 """Interrupted runs, several devices and hosts, and files from earlier releases."""
 
 import errno
+import functools
 import os
 import shutil
 import signal
@@ -10,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import pytest
 import xarray as xr
 from filelock import FileLock
@@ -86,12 +88,11 @@ def test_four_devices_give_the_single_device_result(long, tmp_path):
 
 
 def test_two_hosts_resume_after_one_is_killed(long, tmp_path):
-    def launch_pair(*options):
+    def launch_pair(*options, second_folder=tmp_path):
         with socket.create_server(("127.0.0.1", 0)) as free:
             cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", "2"]
-        return [
-            launch(long[0], tmp_path, *cluster, "--process-id", rank, *options) for rank in "01"
-        ]
+        places = {"0": tmp_path, "1": second_folder}.items()
+        return [launch(long[0], out, *cluster, "--process-id", n, *options) for n, out in places]
 
     pair = launch_pair()
     try:
@@ -99,6 +100,8 @@ def test_two_hosts_resume_after_one_is_killed(long, tmp_path):
         pair[1].kill()
         assert "--resume" in finish(pair[0], 1)
         assert not (tmp_path / "results.nc").exists()
+        pair = launch_pair("--resume", second_folder=tmp_path / "elsewhere")
+        assert all("one shared folder" in finish(process, 2) for process in pair)
         pair = launch_pair("--resume")
         for process in pair:
             finish(process)
@@ -169,14 +172,28 @@ def test_damage_anywhere_is_refused_or_harmless(unfinished):
         assert all((progress.carry[name] == array).all() for name, array in sound.carry.items())
 
 
-def test_a_users_function_is_told_apart_by_what_it_captures():
-    def identity(level):
-        adversaries = [lambda episode, key, policy: level * policy]
-        return identify(
-            Plan(dj.mdps.random(), [dj.learners.Uniform()], adversaries, Settings(episodes=5))
-        )
+def test_users_functions_are_told_apart_by_what_they_capture():
+    def identity(function):
+        players = [dj.learners.Uniform()], [function]
+        return identify(Plan(dj.mdps.random(), *players, Settings(episodes=5)))
 
-    assert identity(0.5) == identity(0.5) != identity(0.6)
+    def scaled(episode, key, policy, level):
+        return level * policy
+
+    def closure(level):
+        return lambda episode, key, policy: level * policy
+
+    for make in (closure, lambda level: functools.partial(scaled, level=level)):
+        assert identity(make(0.5)) == identity(make(0.5)) != identity(make(0.6))
+    assert identity(closure(jax.random.key(0))) != identity(closure(jax.random.key(1)))
+
+
+def test_an_overwrite_can_be_resumed_from_its_first_moment(unfinished, experiment, monkeypatch):
+    other = experiment(SHORT.replace('"tabular"', '"tabular", eta = 0.5'), "other.toml")
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("dilated_jax.simulation.program.compile_tuned", lambda *_: 1 / 0)
+        dj.run_experiment(other, out=unfinished[1], overwrite=True)
+    assert dj.run_experiment(other, out=unfinished[1], resume=True).eta.item() == 0.5
 
 
 def test_files_of_format_1_open_and_resume(tmp_path):

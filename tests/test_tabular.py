@@ -23,7 +23,7 @@ def uneven():
         (dj.mdps.random(3, 3, 2), {}),
         (dj.mdps.random(3, 3, 2), {**TIGHT, "bonus_scale": 0.3, "dilation": 1.1, "delta": 0.5}),
         (dj.mdps.random(3, 3, 2), {**TIGHT, "confidence_scale": 0}),
-        (dj.mdps.random(4, 3, 2), {**TIGHT, "transitions": "known"}),
+        (dj.mdps.random(4, 3, 2), {"eta": 0.02, "gamma": 0.01, "transitions": "known"}),
         (dj.mdps.random(4, 7, 2), TIGHT),
         (dj.mdps.random(1, 1, 3), TIGHT),
         (dj.mdps.combination_lock(8, 2), TIGHT),
@@ -97,6 +97,8 @@ def test_stepping_by_hand_learns_and_checks_its_input():
     ]:
         with pytest.raises(dj.InputError, match=cause):
             agent.learn(*bad)
+    with pytest.raises(dj.InputError, match="began in state 1"):
+        dj.Agent(Tabular(), dj.Problem.from_sizes(1, 2, 2, episodes=5)).learn([1], [0], [0])
     for _ in range(300):
         action = agent.act(0, 0)
         agent.learn([0], [action], [1.0 - action])

@@ -1,5 +1,6 @@
 """The experiment file: from TOML to an MDP, adversaries and learners."""
 
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -87,8 +88,8 @@ def _choose(kind: Any, kinds: Mapping[str, Any]) -> Any:
 
 
 def _locate(name: str, folder: Path) -> Path:
-    path = folder / Path(name).expanduser()
-    return path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()
+    path = folder / os.path.expanduser(name)
+    return path if path.exists() else folder / os.path.expanduser(name.replace("\\", "/"))
 
 
 def _require_one(table: dict[str, Any], keys: tuple[str, ...], mend: str) -> None:

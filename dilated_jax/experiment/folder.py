@@ -100,10 +100,7 @@ class Folder:
                 "restore that, or use another folder"
             )
 
-    def checkpoint_if_due(self, simulation: Simulation) -> None:
-        began = time.monotonic()
-        if not devices.agree(began >= self._next_checkpoint):
-            return
+    def save(self, simulation: Simulation) -> None:
         progress = simulation.save()
 
         def write() -> None:
@@ -111,8 +108,13 @@ class Folder:
                 write_checkpoint(file, progress, self.identity)
 
         devices.by_leader(write)
-        cost = time.monotonic() - began
-        self._next_checkpoint = began + max(CHECKPOINT_SECONDS, cost / CHECKPOINT_SHARE)
+
+    def save_if_due(self, simulation: Simulation) -> None:
+        began = time.monotonic()
+        if devices.agree(began >= self._next_checkpoint):
+            self.save(simulation)
+            cost = time.monotonic() - began
+            self._next_checkpoint = began + max(CHECKPOINT_SECONDS, cost / CHECKPOINT_SHARE)
 
     def finish(self, results: "xr.Dataset") -> None:
         def write() -> None:

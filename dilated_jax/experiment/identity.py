@@ -1,5 +1,6 @@
 """What makes two experiments the same, so that a run resumes only itself."""
 
+import functools
 import hashlib
 import inspect
 import os
@@ -14,18 +15,21 @@ from dilated_jax.mdps.files import read_array
 from dilated_jax.options import Options
 from dilated_jax.simulation.labels import kind_of
 from dilated_jax.simulation.plan import Entry, Plan
+from dilated_jax.simulation.snapshots import without_keys
+
+STORED_AS = {"f": "<f4", "i": "<i8", "u": "<i8"}
 
 
 def _digest(*arrays: Any) -> str:
     """Floats are compared in float32, so that another machine's last bits do not count."""
     digest = hashlib.sha256()
-    for array in map(np.asarray, arrays):
+    for array in (np.asarray(without_keys(array)) for array in arrays):
         digest.update(repr(array.shape).encode())
-        digest.update(np.ascontiguousarray(array, "<f4" if array.dtype.kind == "f" else "<i8").data)
+        digest.update(np.ascontiguousarray(array, STORED_AS.get(array.dtype.kind)).tobytes())
     return digest.hexdigest()[:16]
 
 
-def _describe(value: Any, depth: int = 3) -> Any:
+def _describe(value: Any, depth: int = 4) -> Any:
     """Plain values as they are, arrays by digest, and users' code by its source and its data."""
     if value is None or isinstance(value, str | int):
         return value
@@ -33,26 +37,26 @@ def _describe(value: Any, depth: int = 3) -> Any:
         return f"{value:.12g}"
     if isinstance(value, os.PathLike):
         return _digest(read_array(value, "policy"))
-    if isinstance(value, np.ndarray | np.generic | jax.Array) and not str(value.dtype).startswith(
-        "key"
-    ):
-        return _digest(value) if value.dtype.kind in "biuf" else None
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return None if str(value.dtype) == "object" else _digest(value)
     if depth == 0:
         return None
+    if isinstance(value, functools.partial):
+        return _describe([value.func, value.args, value.keywords], depth + 1)
+    if inspect.ismethod(value):
+        return _describe([value.__func__, value.__self__], depth + 1)
     if isinstance(value, list | tuple):
         return [_describe(item, depth - 1) for item in value]
-    code: Any
+    if inspect.ismodule(value):
+        return value.__name__
     if inspect.isfunction(value):
         captured = inspect.getclosurevars(value)
-        code, data = value, {**captured.globals, **captured.nonlocals, "": value.__defaults__}
-    elif inspect.ismodule(value):
-        return value.__name__
+        defaults = {"defaults": value.__defaults__, **(value.__kwdefaults__ or {})}
+        code, data = _source(value), {**captured.globals, **captured.nonlocals, **defaults}
     else:
-        code, data = (
-            type(value),
-            value if isinstance(value, dict) else getattr(value, "__dict__", {}),
-        )
-    return {"code": _source(code), **{str(k): _describe(v, depth - 1) for k, v in data.items()}}
+        code = _source(value if isinstance(value, type) else type(value))
+        data = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+    return {"code": code, **{str(k): _describe(v, depth - 1) for k, v in data.items()}}
 
 
 def _source(code: Any) -> str:
@@ -69,6 +73,7 @@ def _learner(entry: Entry) -> dict[str, Any]:
     if not isinstance(entry.learner, BuiltinLearner):
         return {"object": _describe(entry.learner)}
     options = dict(entry.learner) | vars(entry.constants) | {"kind": entry.learner.kind}
+    options["code"] = _source(type(entry.learner))
     return {name: _describe(value) for name, value in options.items()}
 
 
@@ -76,7 +81,7 @@ def _adversary(adversary: Any, data: Any) -> dict[str, Any]:
     described = {"kind": kind_of(adversary), "losses": _digest(*jax.tree.leaves(data))}
     return (
         described
-        if isinstance(adversary, Options)
+        if not _source(type(adversary)) and isinstance(adversary, Options)
         else described | {"object": _describe(adversary)}
     )
 

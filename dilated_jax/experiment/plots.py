@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dilated_jax.experiment.summary import half_width
+from dilated_jax.experiment.summary import regret_half_width
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,8 +38,8 @@ def plot(results: "xr.Dataset | Mapping[str, xr.Dataset]", *, loglog: bool = Fal
         for adversary in source["adversary"].values.tolist():
             for learner in source["learner"].values.tolist():
                 label = f"{title}: {learner}" if title else learner
-                regret = source["regret"].sel(learner=learner, adversary=adversary)
-                panels.setdefault(adversary, {})[label] = regret.transpose("seed", "episode")
+                run = source.sel(learner=learner, adversary=adversary)
+                panels.setdefault(adversary, {})[label] = run
     names = list(dict.fromkeys(label for curves in panels.values() for label in curves))
     estimated = any(source.attrs["regret_method"] != "exact" for source in sources.values())
 
@@ -52,8 +52,8 @@ def plot(results: "xr.Dataset | Mapping[str, xr.Dataset]", *, loglog: bool = Fal
     lines = {}
     for index, (adversary, curves) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, index + 1)
-        for label, regret in curves.items():
-            lines[label] = _draw(axes, regret, line_style(names.index(label)), loglog)
+        for label, run in curves.items():
+            lines[label] = _draw(axes, run, line_style(names.index(label)), loglog)
         _decorate(axes, loglog)
         axes.set_title(f"adversary: {adversary}", fontsize="medium", parse_math=False)
         axes.set_ylabel("regret (Monte Carlo estimate)" if estimated else "regret")
@@ -76,12 +76,9 @@ def late_slope(episodes: np.ndarray, regret: np.ndarray) -> float:
     return float(np.polyfit(np.log(episodes[late]), np.log(regret[late]), 1)[0])
 
 
-def _draw(axes: Any, regret: "xr.DataArray", style: dict[str, Any], loglog: bool) -> Any:
-    episodes, mean, spread = (
-        regret["episode"].values,
-        regret.values.mean(0),
-        half_width(regret.values),
-    )
+def _draw(axes: Any, run: "xr.Dataset", style: dict[str, Any], loglog: bool) -> Any:
+    episodes, mean = run["episode"].values, run["regret"].mean("seed").values
+    spread = regret_half_width(run)
     if loglog:
         slope = f"slope {late_slope(episodes, mean):.2f}"
         mean = np.where(mean > 0, mean, np.nan)

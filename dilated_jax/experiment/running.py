@@ -111,13 +111,19 @@ def _execute(
         earlier = folder.earlier_work(resume) if folder and not overwrite else None
         if isinstance(earlier, Progress):
             simulation.progress = earlier
-        elif earlier is not None:
+        devices.check_same_everywhere(
+            "experiments or checkpoints; give all of them the same file and one shared folder",
+            f"{identity} {type(earlier)} {simulation.share_done}",
+        )
+        if not isinstance(earlier, Progress | None):
             return earlier
+        if folder and overwrite:
+            folder.save(simulation)  # from here on, resuming means this experiment
 
         with meter(progress and devices.is_leader()) as show:
             for _ in simulation.chunks():
                 if folder:
-                    folder.checkpoint_if_due(simulation)
+                    folder.save_if_due(simulation)
                 show(simulation.share_done)
         results = build_results(simulation, experiment.text, identity)
         if folder:

@@ -23,6 +23,14 @@ def half_width(samples: np.ndarray) -> np.ndarray:
     return stdtrit(count - 1, 0.975) * samples.std(0, ddof=1) / np.sqrt(count)
 
 
+def regret_half_width(results: "xr.Dataset") -> np.ndarray:
+    """The same for mean regret. An estimated comparator's error is shared by all seeds."""
+    width = half_width(results["regret"].transpose("seed", ...).values)
+    if "comparator_standard_error" not in results:
+        return width
+    return np.hypot(width, 1.96 * results["comparator_standard_error"].mean("seed").values)
+
+
 def summarize(results: "xr.Dataset") -> "pd.DataFrame":
     """One row for each learner and adversary, at the last episode, averaged over seeds.
 
@@ -35,7 +43,7 @@ def summarize(results: "xr.Dataset") -> "pd.DataFrame":
     table = mean[["regret"]].to_dataframe(["learner", "adversary"]).reset_index()
     table.insert(2, "seeds", results.sizes["seed"])
     table.insert(3, "episodes", int(results["episode"][-1]))
-    table["regret_ci95"] = half_width(final["regret"].values).ravel()
+    table["regret_ci95"] = regret_half_width(final).ravel()
     comparable = uniform.where(uniform > 1e-6 * mean["uniform_loss"])
     table["relative_regret"] = (mean["regret"] / comparable).values.ravel()
     for name in ("learner_loss", "best_loss", "regret_standard_error"):

@@ -76,6 +76,11 @@ class Agent:
             _indices("actions", actions, problem.actions),
             jnp.asarray(checks.unit_interval("losses", np.asarray(losses, float))),
         )
+        if problem.states and trajectory.states[0] not in problem.start_states:
+            raise InputError(
+                f"the episode began in state {trajectory.states[0]}, which the Problem rules out; "
+                "give the Problem its `start` distribution"
+            )
         self.state, estimates = self._update(
             problem, self.state, trajectory, np.int32(self.episode)
         )

@@ -1,6 +1,7 @@
 """Step 4 of Algorithm 1: counts, epochs and the confidence set. The baselines share it."""
 
 import math
+import warnings
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from dilated_jax.kernels.intervals import Bounds, Intervals
-from dilated_jax.kernels.lanes import greatest, over_table, settle, when
+from dilated_jax.kernels.lanes import greatest, on_cpu, over_table, settle, when
 from dilated_jax.kernels.reach import reach, reach_bound
 from dilated_jax.learners.base import Constants, LaneLearner, Trajectory
 from dilated_jax.learners.problem import Problem
@@ -53,13 +54,17 @@ class ModelLearner(LaneLearner):
         raise NotImplementedError
 
     def confidence_constants(self, problem: Problem, scale: float) -> dict[str, float]:
+        if self.transitions == "known" and self.model_fields_set & {"confidence_scale", "delta"}:
+            message = 'confidence_scale and delta have no effect with transitions = "known"'
+            warnings.warn(message, stacklevel=2)
         size = problem.episodes * problem.total_states * problem.actions
         log_term = math.log(size / self.delta)
         return {"delta": self.delta, "log_term": log_term, **self.given(confidence_scale=scale)}
 
     def workspace(self, problem: Problem, constants: Constants) -> int:
         horizon, states, actions = problem.shape
-        return 0 if self.transitions == "known" else 4 * horizon * states * actions * states
+        copies = 4 * horizon + (0 if on_cpu() else 4 * states)  # accelerators gather every target
+        return 0 if self.transitions == "known" else copies * states * actions * states
 
     def first_model(self, problem: Problem) -> Model | None:
         if self.transitions == "known":

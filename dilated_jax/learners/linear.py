@@ -111,8 +111,19 @@ class LinearLearner(BuiltinLearner):
         if self.preset == "practical":
             self.refuse_unused('unless preset = "paper", where it sets M and N', "epsilon")
         if self.exploratory_policy is not None:
-            self.explorer(problem)
+            self._check_explorer(problem)
         return super().resolve(problem)
+
+    def _check_explorer(self, problem: Problem) -> None:
+        """Try it at every state, or at the origin where the states are continuous."""
+        explorer, origin = self.explorer(problem), jnp.zeros(problem.state_shape)
+        if problem.states:
+            rows = np.where(
+                problem.exists[..., None], tabulate(problem, explorer), 1 / problem.actions
+            )
+        else:
+            rows = np.array([explorer(h, origin) for h in range(problem.horizon)])
+        checks.distributions("exploratory_policy", rows)
 
     def explorer(self, problem: Problem) -> Callable[[Any, Array], Float[Array, "A"]]:
         """The given exploratory policy, as a function of the layer and the state."""

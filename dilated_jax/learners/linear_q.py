@@ -79,6 +79,8 @@ class LinearQ(LinearLearner):
     def constants(self, problem: Problem) -> Constants:
         if self.exploratory_policy is None:
             self.refuse_unused("without an exploratory_policy", "exploration", "lambda_min")
+        if problem.states:
+            self.refuse_unused("on finite states", "simulator_budget")
         if self.preset == "practical":
             self.refuse_unused('unless preset = "paper"', "lambda_min")
             values = self._practical(problem)

@@ -110,7 +110,7 @@ def as_arrays(tree: Any) -> Any:
     """Every leaf as a JAX array, with floats in the working precision."""
 
     def convert(leaf: Any) -> Array:
-        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        floating = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
         return jnp.asarray(leaf, float if floating else None)
 
     return jax.tree.map(convert, tree)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from dilated_jax import limits
 from dilated_jax.learners.base import Constants
 from dilated_jax.learners.cover import cover_action, empty_cover, extend_cover, is_known
 from dilated_jax.learners.linear import features_along, simulate, tabulate
@@ -25,15 +26,20 @@ class PolicyCover(NamedTuple):
 
 
 def policy_cover(
-    mdp: MDP | ContinuousMDP, *, episodes: int = 1_000_000, seed: int = 0, **options: Any
+    mdp: MDP | ContinuousMDP,
+    *,
+    M0: int | None = None,
+    N0: int | None = None,
+    alpha: float | None = None,
+    xi: float | None = None,
+    seed: int = 0,
 ) -> PolicyCover:
     """Run PolicyCover for M0·N0 episodes from the start, seeing neither losses nor transitions.
 
-    `options` (`M0`, `N0`, `alpha`, `xi`) are those of `LinearMDP`, and default to what that
-    learner would use in a run of `episodes` episodes.
+    The constants are those of `LinearMDP`, and default to its choice for a long run.
     """
-    problem = Problem.from_mdp(mdp, episodes, ("features", "simulator"))
-    constants = LinearMDP(**options).resolve(problem)
+    problem = Problem.from_mdp(mdp, limits.MOST_EPISODES, ("features", "simulator"))
+    constants = LinearMDP(M0=M0, N0=N0, alpha=alpha, xi=xi).resolve(problem)
     c = as_arrays(constants)
 
     def member(cover: Any, m: Array, h: Any, state: Array) -> Array:

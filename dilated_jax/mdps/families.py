@@ -44,13 +44,13 @@ def random(
     seed: Seed = 0,
 ) -> MDP:
     """Dirichlet rows, which are sparser at a smaller `concentration`, and uniform losses."""
+    states = max([states, *(layer_sizes or [])])
+    check_table_size(horizon, states, actions, tables)
     sizes = layer_sizes or [states] * horizon
     if len(sizes) != horizon:
         raise InputError(
             f"layer_sizes has {len(sizes)} entries; give one for each of {horizon} layers"
         )
-    states = max(states, *sizes)
-    check_table_size(horizon, states, actions)
     rng = np.random.default_rng(seed)
     transitions = np.zeros((horizon, states, actions, states))
     for h, size in enumerate([*sizes[1:], states]):

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 from jaxtyping import Float
 
+from dilated_jax.errors import InputError
 from dilated_jax.limits import check_memory
 from dilated_jax.mdps.finite import MDP
 
@@ -23,7 +24,8 @@ def one_hot(mdp: MDP) -> MDP:
 
 def restricts_losses(mdp: MDP) -> bool:
     """Whether there are loss tables that the MDP's features cannot express."""
-    return mdp.features is not None and mdp.features.shape[-1] < mdp.states * mdp.actions
+    layers = () if mdp.features is None else (_layer(mdp, h) for h in range(mdp.horizon))
+    return any(np.linalg.matrix_rank(features) < len(features) for features in layers)
 
 
 def _layer(mdp: MDP, h: int) -> Float[np.ndarray, "pairs d"]:
@@ -66,4 +68,9 @@ def random_linear_losses(mdp: MDP, rng: np.random.Generator) -> Float[np.ndarray
             cost = (direction - direction.mean()) @ features
             corner = features @ milp(cost, constraints=within, bounds=(-np.inf, np.inf)).x
             losses[h, : mdp.layer_sizes[h]] += share * corner.reshape(-1, mdp.actions)
+    if losses.max() < LINEAR_ROUNDING:
+        raise InputError(
+            "no random losses that are linear in these features lie in [0, 1]; "
+            "add a constant feature, or give the MDP its own tables"
+        )
     return np.clip(losses, 0, 1)

@@ -103,12 +103,13 @@ class MDP:
         return checks.unit_norm("features", np.where(self.exists[..., None, None], features, 0))
 
 
-def check_table_size(horizon: int, states: int, actions: int) -> None:
+def check_table_size(horizon: int, states: int, actions: int, depth: int = 0) -> None:
+    """`depth` counts the features and loss tables of each pair."""
     entry = 40  # bytes, for the table, its cumulative sums and the devices' copies of both
-    size = entry * horizon * states * actions * states
+    size = entry * horizon * states * actions * (states + depth)
     available = min(host_memory() / 2, entry * 2**32)  # entries have 32-bit indices
-    what = f"transitions with H = {horizon}, S = {states} and A = {actions}"
-    check_memory(what, size, "use fewer states or a shorter horizon", available)
+    what = f"an MDP with H = {horizon}, S = {states} and A = {actions}"
+    check_memory(what, size, "make it smaller", available)
 
 
 def reward_range(rewards: np.ndarray) -> tuple[float, float]:

@@ -25,8 +25,7 @@ def low_rank(
     seed: Seed = 0,
 ) -> MDP:
     """Each pair mixes `dimension` factors, each with its own loss and next-state distribution."""
-    check_table_size(horizon, states, actions)
-    check_memory("the features", 24 * horizon * states * actions * dimension, "lower dimension")
+    check_table_size(horizon, states, actions, dimension + tables)
     rng = np.random.default_rng(seed)
     features = rng.dirichlet(np.full(dimension, concentration), (horizon, states, actions))
     following = rng.dirichlet(np.full(states, concentration), (horizon, 1, dimension))
@@ -68,6 +67,8 @@ def continuous_low_rank(
     seed: Seed = 0,
 ) -> ContinuousMDP:
     """States are points. A pair's features pick a factor, and the next state is drawn near it."""
+    numbers = horizon * dimension * (actions * (state_dimension + 8192) + tables)
+    check_memory("this MDP and its sampled features", 16 * numbers, "make it smaller")
     rng = np.random.default_rng(seed)
     slopes = 2 * rng.normal(size=(horizon, actions, dimension, state_dimension))
     offsets = 2 * rng.normal(size=(horizon, actions, dimension))

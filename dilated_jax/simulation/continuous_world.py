@@ -97,6 +97,7 @@ class ContinuousWorld:
             "learner_loss": totals["learner_loss"],
             "best_loss": best,
             "uniform_loss": (totals["losses"] * self._uniform).sum((1, 2)),
+            "comparator_standard_error": np.sqrt(variance),
             "regret_standard_error": np.sqrt(totals["variance"] + variance),
         }
 

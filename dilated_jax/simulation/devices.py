@@ -1,6 +1,7 @@
 """Cores, devices and hosts."""
 
 import os
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -73,6 +74,14 @@ def agree(value: float) -> float:
         return value
     with _among_hosts():
         return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
+
+
+def check_same_everywhere(what: str, description: str) -> None:
+    if jax.process_count() > 1:
+        with _among_hosts():
+            digests = multihost_utils.process_allgather(np.uint32(zlib.crc32(description.encode())))
+        if len(np.unique(digests)) > 1:
+            raise InputError(f"the processes see different {what}")
 
 
 def by_leader(action: Callable[[], Any]) -> None:

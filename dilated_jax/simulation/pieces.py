@@ -3,6 +3,8 @@
 import math
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from dilated_jax import limits
 from dilated_jax.learners.problem import as_arrays
@@ -23,14 +25,18 @@ def bytes_per_run(program: Program) -> float:
     numbers = 4 * sum(leaf.size for leaf in jax.tree.leaves(carry))
     if hasattr(group.learner, "workspace"):
         numbers += len(plan.adversaries) * group.learner.workspace(group.problem, constants)
-    return numbers * (8 if plan.settings.dtype == "float64" else 4)
+    return numbers * jnp.result_type(float).itemsize
 
 
 def piece_size(program: Program) -> int:
     """The runs in each piece: equal pieces, so that one program serves them all."""
     plan, group = program.plan, program.group
     size, memory_gb = bytes_per_run(program), plan.settings.memory_gb
-    available = devices.device_memory() if memory_gb is None else 1e9 * memory_gb
+    # Every device also holds the MDP's transitions and their cumulative sums.
+    tables = (
+        2 * getattr(plan.mdp, "transitions", np.zeros(0)).size * jnp.result_type(float).itemsize
+    )
+    available = max(0, devices.device_memory() - tables) if memory_gb is None else 1e9 * memory_gb
     mend = "use a smaller MDP, smaller constants or fewer adversaries, or raise memory_gb"
     name = plan.entries[group.members[0]].name
     limits.check_memory(f"one seed of learner {name!r}", size, mend, available)

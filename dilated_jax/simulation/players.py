@@ -112,9 +112,11 @@ class Adversaries:
 
 
 def _losses(adversary: Adversary, data: Any, round: Round) -> Array:
-    losses = jnp.asarray(adversary.losses(data, round), float)
     if isinstance(adversary, BuiltinAdversary):
-        return losses
+        return jnp.asarray(adversary.losses(data, round), float)
+    # A diverged policy is not the adversary's fault.
+    policy, occupancy = jax.tree.map(jnp.nan_to_num, (round.policy, round.occupancy))
+    losses = jnp.asarray(adversary.losses(data, Round(*round[:2], policy, occupancy)), float)
     shape = round.occupancy.shape
     if losses.shape not in (shape, shape[1:]):
         raise InputError(f"an adversary's losses have shape {losses.shape}; they must be {shape}")

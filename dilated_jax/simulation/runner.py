@@ -86,6 +86,7 @@ class Simulation:
             for first in range(0, len(waiting), size):
                 self.progress.runs = waiting[first : first + size]
                 yield from self._play(program, size)
+            vars(program).pop("shared", None)  # frees this group's tables on the devices
         self.run_seconds = time.perf_counter() - began - self.compile_seconds
 
     def _play(self, program: Program, size: int) -> Iterator[None]:

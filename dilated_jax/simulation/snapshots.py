@@ -15,22 +15,22 @@ def _name(path: Any) -> str:
 
 
 def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _plain(leaf: Any) -> Any:
+def without_keys(leaf: Any) -> Any:
     return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
 
 def snapshot(carry: Carry, runs: int) -> dict[str, np.ndarray]:
     """The first `runs` runs; the rest is padding."""
-    arrays = devices.gather(jax.tree.map(_plain, carry))
+    arrays = devices.gather(jax.tree.map(without_keys, carry))
     return {_name(path): leaf[:runs] for path, leaf in jax.tree.leaves_with_path(arrays)}
 
 
 def restore(template: Carry, arrays: dict[str, np.ndarray]) -> Carry:
     def fill(path: Any, leaf: Any) -> Any:
-        name, plain = _name(path), _plain(leaf)
+        name, plain = _name(path), without_keys(leaf)
         if name not in arrays or arrays[name].shape[1:] != plain.shape[1:]:
             raise InputError(f"the checkpoint's {name} does not fit this learner; start afresh")
         padding = np.minimum(np.arange(len(leaf)), len(arrays[name]) - 1)
