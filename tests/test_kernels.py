@@ -14,7 +14,7 @@ from reference.programs import best_expectation, best_total, paths, random_bound
 from dilated_jax import kernels
 from dilated_jax.kernels import greedy, lanes, sampling
 
-SHAPES = [(1, 3, 2), (3, 1, 2), (3, 3, 1), (2, 2, 2), (4, 3, 2), (4, 7, 1), (8, 2, 1)]
+SHAPES = [(1, 3, 2), (3, 1, 2), (3, 3, 1), (2, 2, 2), (4, 3, 2), (4, 9, 1), (8, 2, 1)]
 bounds_of = jax.jit(kernels.occupancy_bounds)
 backup_of = jax.jit(kernels.dilated_backup)
 

@@ -88,7 +88,7 @@ def test_a_batch_over_the_memory_limit_runs_in_pieces():
 
 
 def test_the_tuned_options_change_nothing_and_are_not_needed(monkeypatch):
-    mdp, learner = dj.mdps.random(5, 7, 2), Tabular(confidence_scale=0.01)
+    mdp, learner = dj.mdps.random(5, 9, 2), Tabular(confidence_scale=0.01)
     options = {"episodes": 200, "seeds": 3, "records": 2, "dtype": "float64"}
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         tuned = dj.run(mdp, learner, **options)

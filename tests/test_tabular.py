@@ -24,7 +24,7 @@ def uneven():
         (dj.mdps.random(3, 3, 2), {**TIGHT, "bonus_scale": 0.3, "dilation": 1.1, "delta": 0.5}),
         (dj.mdps.random(3, 3, 2), {**TIGHT, "confidence_scale": 0}),
         (dj.mdps.random(4, 3, 2), {"eta": 0.02, "gamma": 0.01, "transitions": "known"}),
-        (dj.mdps.random(4, 7, 2), TIGHT),
+        (dj.mdps.random(4, 8, 2), TIGHT),
         (dj.mdps.random(1, 1, 3), TIGHT),
         (dj.mdps.combination_lock(8, 2), TIGHT),
         (uneven(), TIGHT),
@@ -43,7 +43,7 @@ def test_every_episode_matches_the_pseudocode(float64, mdp, options):
     assert np.ptp(literal.policy) > 1e-3
 
 
-@pytest.mark.parametrize(("shape", "scale"), [((3, 3, 2), 1), ((3, 3, 2), 0.05), ((4, 7, 2), 0.05)])
+@pytest.mark.parametrize(("shape", "scale"), [((3, 3, 2), 1), ((3, 3, 2), 0.05), ((4, 9, 2), 0.05)])
 def test_mean_loss_agrees_with_the_c_baseline(shape, scale):
     mdp, episodes, seeds = dj.mdps.random(*shape, seed=5), 6000, 64
     theirs = np.array(run_c_baseline(mdp, episodes, seeds, scale)["total_loss"])

@@ -2,6 +2,9 @@
 
 A row is the box of one state-action pair. It starts at `lower` and has `slack` left to place, at
 most `width` on each next state. Two layouts compute the same values; `arrange` picks one.
+
+Both have `of_pairs`, for one f in each lane, and `of_states`, which also averages over a policy,
+for a stack of K of them. `stack` and `unstack` convert to and from the layout's own order.
 """
 
 import functools
@@ -11,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.kernels.lanes import LONGEST_CHAIN, layer, on_cpu, settle, total
+from dilated_jax.kernels.lanes import LONGEST_CHAIN, VECTOR, inner, layer, on_cpu, settle
 
-MOST_THRESHOLDS = 6
+MOST_THRESHOLDS = 7
 
 Layer = int | Int[Array, ""]
 Values = Float[Array, "S K lanes"]
@@ -25,6 +28,11 @@ class Thresholds(NamedTuple):
     lower: Float[Array, "layers X*A S lanes"]
     width: Float[Array, "layers X*A S lanes"]
     slack: Float[Array, "layers X*A lanes"]
+
+    def stack(self, values: Values) -> Values:
+        return values
+
+    unstack = stack
 
     def _best(self, h: Layer, values: Values) -> Float[Array, "X*A K lanes"]:
         lower, width, slack = (layer(table, h) for table in self)
@@ -40,28 +48,38 @@ class Thresholds(NamedTuple):
         return settle(sum((lower[:, i, None] * values[i] for i in states), placed))
 
     def of_pairs(
-        self, h: Layer, values: Float[Array, "S lanes"], actions: int
+        self, h: Layer, values: Float[Array, "S lanes"], sources: int, actions: int
     ) -> Float[Array, "X A lanes"]:
-        return self._best(h, values[:, None]).reshape(-1, actions, values.shape[-1])
+        return self._best(h, values[:, None]).reshape(sources, actions, values.shape[-1])
 
-    def of_states(self, h: Layer, values: Values, policy: Float[Array, "X A lanes"]) -> Values:
-        best = self._best(h, values).reshape(*policy.shape[:2], *values.shape[1:])
-        return total(policy[:, :, None] * best, 1)
+    def of_states(self, h: Layer, stack: Values, policy: Float[Array, "X A lanes"]) -> Values:
+        best = self._best(h, stack).reshape(*policy.shape[:2], *stack.shape[1:])
+        return inner(policy[:, :, None], best, 1)
 
 
 class Sorted(NamedTuple):
-    """For many states: sort each f once and pour the slack in that order, all rows abreast."""
+    """For many states: sort each f once and pour the slack in that order, all rows abreast.
 
-    lower: Float[Array, "layers lanes S A*X"]
-    width: Float[Array, "layers lanes S A*X"]
-    slack: Float[Array, "layers lanes A*X"]
+    The R rows are those of the pairs (a, x), padded to whole vectors.
+    """
 
-    def _best(self, h: Layer, values: Values) -> Float[Array, "lanes*K A*X"]:
-        states, stack, lanes = values.shape
-        order, ranked = _descending(settle(values.swapaxes(1, 2).reshape(states, -1)))
-        first = jnp.repeat((h * lanes + jnp.arange(lanes, dtype=jnp.int32)) * states, stack)
-        rows = settle((first + order).astype(jnp.uint32))
-        slack = jnp.repeat(self.slack[h], stack, axis=0)
+    lower: Float[Array, "layers lanes S R"]
+    width: Float[Array, "layers lanes S R"]
+    slack: Float[Array, "layers lanes R"]
+
+    def stack(self, values: Values) -> Float[Array, "S lanes*K"]:
+        return values.swapaxes(1, 2).reshape(len(values), -1)
+
+    def unstack(self, stack: Float[Array, "S lanes*K"]) -> Values:
+        return stack.reshape(len(stack), self.slack.shape[1], -1).swapaxes(1, 2)
+
+    def _best(self, h: Layer, stack: Float[Array, "S lanes*K"]) -> Float[Array, "lanes*K R"]:
+        _, lanes, states, _ = self.lower.shape
+        depth = stack.shape[1] // lanes
+        order, ranked = _descending(settle(stack))
+        first = jnp.repeat((h * lanes + jnp.arange(lanes, dtype=jnp.int32)) * states, depth)
+        rows = settle((settle(first) + order).astype(jnp.uint32))
+        slack = jnp.repeat(layer(self.slack, h), depth, axis=0)
 
         def take(table: Array, row: Array) -> Array:
             return table.reshape(-1, table.shape[-1]).at[row].get(mode="promise_in_bounds")
@@ -81,14 +99,17 @@ class Sorted(NamedTuple):
         return settle(best)
 
     def of_pairs(
-        self, h: Layer, values: Float[Array, "S lanes"], actions: int
+        self, h: Layer, values: Float[Array, "S lanes"], sources: int, actions: int
     ) -> Float[Array, "X A lanes"]:
-        return settle(self._best(h, values[:, None]).reshape(values.shape[-1], actions, -1).T)
+        best = settle(self._best(h, values).T[: actions * sources])
+        return best.reshape(actions, sources, -1).swapaxes(0, 1)
 
-    def of_states(self, h: Layer, values: Values, policy: Float[Array, "X A lanes"]) -> Values:
+    def of_states(
+        self, h: Layer, stack: Float[Array, "S lanes*K"], policy: Float[Array, "X A lanes"]
+    ) -> Float[Array, "X lanes*K"]:
         sources, actions, lanes = policy.shape
-        best = self._best(h, values).reshape(lanes, -1, actions, sources)
-        return settle(total(settle(policy.T)[:, None] * best, 2)).T
+        best = self._best(h, stack)[:, : actions * sources].reshape(lanes, -1, actions, sources)
+        return settle(inner(settle(policy.T)[:, None], best, 2).reshape(-1, sources)).T
 
 
 def _descending(values: Float[Array, "S N"]) -> tuple[Int[Array, "S N"], Float[Array, "S N"]]:
@@ -104,7 +125,7 @@ def _descending(values: Float[Array, "S N"]) -> tuple[Int[Array, "S N"], Float[A
     for j in range(states):
         order = jnp.where(rank[j] == index, j, order)
         ranked = jnp.where(rank[j] == index, values[j], ranked)
-    return settle((order, ranked))
+    return order, settle(ranked)
 
 
 def arrange(
@@ -120,5 +141,6 @@ def arrange(
         return settle(Thresholds(lower, width, slack.reshape(layers, rows, lanes)))
     shape = (layers, lanes, states, rows)
     lower, upper = settle([x.transpose(0, 4, 3, 2, 1).reshape(shape) for x in (lower, upper)])
-    slack = slack.transpose(0, 3, 2, 1).reshape(layers, lanes, rows)
-    return settle(Sorted(lower, upper - lower, slack))
+    tables = (lower, upper - lower, slack.transpose(0, 3, 2, 1).reshape(layers, lanes, rows))
+    spare = -rows % VECTOR if on_cpu() and rows > VECTOR // 2 else 0
+    return settle(Sorted(*(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) for x in tables)))

@@ -55,7 +55,7 @@ def interval_expectation(
     sign = 1 if maximize else -1
 
     def kernel(values: Array, lower: Array, upper: Array) -> Array:
-        return Intervals.between(lower, upper).rows.of_pairs(0, values, actions=1)
+        return Intervals.between(lower, upper).rows.of_pairs(0, values, lower.shape[1], 1)
 
     rows = (1, -1, 1, len(values))
     best = single_lane(kernel, sign * values, lower.reshape(rows), upper.reshape(rows))

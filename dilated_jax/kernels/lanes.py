@@ -15,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 Tree = TypeVar("Tree")
 
+VECTOR = 16  # float32 numbers in a CPU's widest register, and in a cache line
 LONGEST_CHAIN = 64
 MOST_UNROLLED_LAYERS = 5
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.kernels.greedy import Layer, Values, arrange
+from dilated_jax.kernels.greedy import Layer, arrange
 from dilated_jax.kernels.intervals import Intervals
 from dilated_jax.kernels.lanes import (
     as_floats,
@@ -90,20 +90,19 @@ def reach_bound(
     def from_start(values: Array) -> Array:
         return total(at_starts(start)[:, None] * values, 0)
 
-    def into(h: Layer) -> Values:
-        """One step before its target, Greedy has a closed form."""
-        if maximize:
-            entry = jnp.minimum(upper[h], lower[h] + slack[h][:, :, None])
-        else:
-            entry = -jnp.maximum(lower[h], upper[h] - excess[h][:, :, None])
-        return total(policy[h][:, :, None] * entry, 1)
+    # One step before its target, Greedy has a closed form.
+    if maximize:
+        entry = jnp.minimum(upper, lower + slack[:, :, :, None])
+    else:
+        entry = -jnp.maximum(lower, upper - excess[:, :, :, None])
+    into = settle(inner(policy[:-1, :, :, None], entry, 2))
 
-    def varies(values: Values) -> Array:
+    def varies(values: Array) -> Array:
         """Values that do not depend on the state pass through every earlier layer unchanged."""
         top, bottom = greatest(values, 0), least(values, 0)
         return top - bottom > 4 * jnp.finfo(values.dtype).eps * jnp.abs(top)
 
-    def backward(carry: tuple[Array, Values, Array]) -> tuple[Array, Values, Array]:
+    def backward(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         h, values, active = carry
         values = settle(jnp.where(active, rows.of_states(h, values, layer(policy, h)), values))
         return h - 1, values, settle(varies(values))
@@ -112,13 +111,14 @@ def reach_bound(
 
     def to_layer(_: None, h: Layer) -> tuple[None, Array]:
         """The bound for layer h + 2."""
-        values = settle(into(h + 1))
+        values = settle(rows.stack(layer(into, h + 1)))
         if not isinstance(h, int) or h > 0:
             carry = (jnp.int32(h), values, settle(varies(values)))
             values = lax.while_loop(lambda c: (c[0] > 0) & c[2].any(), backward, carry)[1]
-        return None, from_start(first_rows.of_states(0, values, at_starts(policy[0])))
+        values = settle(first_rows.of_states(0, values, at_starts(policy[0])))
+        return None, from_start(rows.unstack(values))
 
-    bound.append(settle(sign * from_start(at_starts(into(0))))[None])
+    bound.append(settle(sign * from_start(at_starts(into[0])))[None])
     if horizon > 2:
         bound.append(settle(sign * scan_layers(to_layer, None, horizon - 2)[1]))
     return settle(jnp.concatenate(bound))

@@ -15,10 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.kernels.lanes import as_floats, inner, matmul, on_cpu, settle, single_lane
+from dilated_jax.kernels.lanes import VECTOR, as_floats, inner, matmul, on_cpu, settle, single_lane
 
 MOST_BY_LANES = 24  # the largest d at which a CPU is faster without matrix products
-CACHE_LINE = 16  # numbers
 
 
 def _coefficients(decay: Array, size: int) -> tuple[Array, Array]:
@@ -54,8 +53,8 @@ def _by_lanes(
 def _side_by_side(blocks: Array) -> Array:
     """Store the lanes last. Their rows, often a power of two apart, must not share cache sets."""
     rows = blocks.reshape(-1, blocks.shape[-1]).T
-    apart = settle(jnp.pad(rows, [(0, 0), (0, CACHE_LINE)]))
-    return settle(apart.T[:-CACHE_LINE].reshape(blocks.shape))
+    apart = settle(jnp.pad(rows, [(0, 0), (0, VECTOR)]))
+    return settle(apart.T[:-VECTOR].reshape(blocks.shape))
 
 
 def _by_products(

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dilated_jax import limits
+from dilated_jax.kernels.lanes import VECTOR
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.simulation import devices
 from dilated_jax.simulation.program import Program
 
 # On a CPU, wider pieces only leave the cache.
 MOST_LANES = 128
-VECTOR = 16
 CACHE_BYTES = 16e6
 
 
