@@ -23,6 +23,12 @@ def run_c(source: str, sizes: dict[str, int], data: bytes, *arguments: object) -
         return json.loads(subprocess.check_output([program, file, *map(str, arguments)]))
 
 
+def c_seeds(seeds: int) -> int:
+    """About `seeds`, but as many for every core. More would not change C's speed."""
+    cores = os.cpu_count() or 1
+    return cores * max(1, seeds // cores)
+
+
 def run_c_baseline(mdp: MDP, episodes: int, seeds: int, confidence_scale: float) -> dict[str, Any]:
     data = mdp.transitions.astype("f").tobytes() + mdp.losses[0].astype("f").tobytes()
     sizes = dict(zip("HSA", mdp.shape, strict=True))

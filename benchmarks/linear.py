@@ -76,7 +76,7 @@ def linear(length: float) -> None:
 
     sizes: Any = {"N": 256, "M0": 16, "N0": 16}
     rows = []
-    for d in (4, 8, 16, 32):
+    for d in (4, 8, 32):
         finite, continuous = dj.mdps.low_rank(3, 100, 4, d), dj.mdps.continuous_low_rank(3, 4, d)
         rows.append(
             {

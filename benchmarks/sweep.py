@@ -1,34 +1,38 @@
 """How the cost of a tabular episode grows with each size."""
 
+import functools
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 import dilated_jax as dj
-from benchmarks.baseline import run_c_baseline
+from benchmarks.baseline import c_seeds, run_c_baseline
 from benchmarks.report import episodes_a_second, print_table
 from dilated_jax.experiment.plots import line_style
 
 BASE = {"H": 5, "S": 5, "A": 3, "seeds": 128}
 AXES = {
-    "S": [2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 17, 24, 32, 33, 48, 64],
-    "seeds": [1, 2, 4, 8, 16, 32, 50, 64, 128, 256, 1024, 4096],
-    "H": [2, 3, 5, 6, 8, 12, 20],
-    "A": [2, 3, 5, 8, 16],
+    "S": [2, 3, 5, 7, 8, 12, 17, 24, 32, 48, 64],
+    "seeds": [1, 4, 16, 50, 128, 1024, 4096],
+    "H": [2, 5, 6, 10, 20],
+    "A": [3, 8, 16],
 }
 SCALE = 0.05
 
 
+@functools.cache
 def microseconds(H: int, S: int, A: int, seeds: int, length: float) -> tuple[float, float]:
     """Ours and C's, for an episode of one seed. Runs are long enough to leave the first epochs."""
-    seeds = seeds if S <= 16 else seeds // 4
-    episodes = max(1, round(length * max(2000, min(100_000, 1e9 / (seeds * H**2 * S**2 * A)))))
+    seeds = seeds if S <= 12 and H <= 10 else seeds // 4
+    episodes = max(1, round(length * max(1000, min(50_000, 1e9 / (seeds * H**2 * S**2 * A)))))
     mdp, learner = (
         dj.mdps.random(H, S, A),
         dj.learners.Tabular(preset="paper", confidence_scale=SCALE),
     )
     ours = episodes_a_second(dj.run(mdp, learner, episodes=episodes, seeds=seeds, records=10))
-    return 1e6 / ours, 1e6 / run_c_baseline(mdp, episodes, seeds, SCALE)["episodes_per_second"]
+    return 1e6 / ours, 1e6 / run_c_baseline(mdp, episodes, min(seeds, c_seeds(seeds // 8)), SCALE)[
+        "episodes_per_second"
+    ]
 
 
 def sweep(length: float) -> None:

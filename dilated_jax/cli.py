@@ -1,5 +1,6 @@
 """The `dilated-jax` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -149,6 +150,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 on bad input, 130 on Ctrl-C, and 1 on a divergence or a failed write."""
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     warnings.showwarning = _show_warning
     try:
         app(arguments, exit_on_error=False)

@@ -102,6 +102,21 @@ def test_every_formulation_gives_the_same_values(float64, monkeypatch):
     assert_allclose(values(), thresholds, atol=1e-12)
 
 
+def test_skipping_equal_and_constant_targets_changes_nothing(float64):
+    rng = np.random.default_rng(3)
+    policy, truth, _, _ = (
+        np.stack(x) for x in zip(*(random_bounds(rng, 5, 14, 2) for _ in "ab"), strict=True)
+    )
+    truth[..., [2, 5, 6, 11]] = 0  # never seen, so their columns are equal
+    truth[0, ..., 7] = 0  # in one run of the two
+    truth /= truth.sum(-1, keepdims=True)
+    bounds = policy, np.maximum(truth - 0.04, 0), np.minimum(truth + 0.04, 1), np.eye(14)[:2]
+    found = jax.jit(jax.vmap(kernels.occupancy_bounds))(*bounds)
+    with lanes.target_backend("gpu"):
+        assert_allclose(found, jax.jit(jax.vmap(kernels.occupancy_bounds))(*bounds), atol=1e-12)
+    assert found[0][:, -1].max() > 0 == found[0][:, -1].min()
+
+
 @pytest.mark.parametrize("states", [3, 8])
 def test_nested_vmap_equals_a_loop(states):
     rng = np.random.default_rng(2)

@@ -1,6 +1,7 @@
 """The probability of reaching each state: exactly, and bounded over a set of transitions."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import chex
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from dilated_jax.kernels.greedy import Layer, arrange
 from dilated_jax.kernels.intervals import Intervals
@@ -27,6 +28,7 @@ from dilated_jax.kernels.lanes import (
 )
 
 SMALLEST_MATMUL = 16
+FEWEST_TO_SIFT, SIFTED_PARTS = 13, 5
 
 
 class Factors(NamedTuple):
@@ -109,19 +111,52 @@ def reach_bound(
 
     first_rows = arrange(*(at_starts(table[0])[None] for table in (lower, upper, slack)))
 
+    def to_start(h: Layer, values: Float[Array, "S K lanes"]) -> Float[Array, "K lanes"]:
+        """Take values on layer h + 1 back to the start."""
+        stack = settle(rows.stack(values))
+        if not isinstance(h, int) or h > 0:
+            carry = (jnp.int32(h), stack, settle(varies(stack)))
+            stack = lax.while_loop(lambda c: (c[0] > 0) & c[2].any(), backward, carry)[1]
+        stack = settle(first_rows.of_states(0, stack, at_starts(policy[0])))
+        return from_start(rows.unstack(stack))
+
     def to_layer(_: None, h: Layer) -> tuple[None, Array]:
         """The bound for layer h + 2."""
-        values = settle(rows.stack(layer(into, h + 1)))
-        if not isinstance(h, int) or h > 0:
-            carry = (jnp.int32(h), values, settle(varies(values)))
-            values = lax.while_loop(lambda c: (c[0] > 0) & c[2].any(), backward, carry)[1]
-        values = settle(first_rows.of_states(0, values, at_starts(policy[0])))
-        return None, from_start(rows.unstack(values))
+        values = layer(into, h + 1)
+        if not on_cpu() or states < FEWEST_TO_SIFT:
+            return None, to_start(h, values)
+        return None, _sifted(functools.partial(to_start, h), values, settle(varies(values)))
 
     bound.append(settle(sign * from_start(at_starts(into[0])))[None])
     if horizon > 2:
         bound.append(settle(sign * scan_layers(to_layer, None, horizon - 2)[1]))
     return settle(jnp.concatenate(bound))
+
+
+def _sifted(
+    solve: Callable[[Array], Array],
+    values: Float[Array, "S K lanes"],
+    varies: Bool[Array, "K lanes"],
+) -> Float[Array, "K lanes"]:
+    """`solve(values)`, a few targets at a time, without those that need no work.
+
+    A target whose values are constant has that constant as its bound. One whose values equal an
+    earlier target's, as those of states never yet seen do, has that target's bound.
+    """
+    targets = len(varies)
+    sums = settle(total(values, 0)).sum(1)
+    alike = settle(jnp.argmax(sums[:, None] == sums, 1).astype(jnp.int32))
+    equal = settle(greatest(jnp.abs(values - settle(values[:, alike])), 0)).max(1) == 0
+    original = jnp.where(equal, alike, jnp.arange(targets, dtype=jnp.int32))
+    needed = varies.any(1) & (original == jnp.arange(targets))
+    queue, size = jnp.argsort(~needed).astype(jnp.int32), -(-targets // SIFTED_PARTS)
+
+    def solve_part(part: Array, bounds: Array) -> Array:
+        chosen = lax.dynamic_slice_in_dim(queue, part * size, size)
+        return bounds.at[chosen].set(solve(settle(values[:, chosen])))
+
+    bounds = lax.fori_loop(0, -(-needed.sum(dtype=jnp.int32) // size), solve_part, values[0])
+    return jnp.where(varies, bounds[original], values[0])
 
 
 def occupancy(

@@ -110,8 +110,12 @@ def as_arrays(tree: Any) -> Any:
     """Every leaf as a JAX array, with floats in the working precision."""
 
     def convert(leaf: Any) -> Array:
-        floating = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
-        return jnp.asarray(leaf, float if floating else None)
+        if not isinstance(leaf, jax.Array):  # converted on the host, where nothing has to compile
+            leaf = np.asarray(leaf)
+            leaf = jax.device_put(
+                leaf.astype(jnp.result_type(float)) if leaf.dtype.kind == "f" else leaf
+            )
+        return jnp.asarray(leaf, float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     return jax.tree.map(convert, tree)
 
