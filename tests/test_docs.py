@@ -69,7 +69,7 @@ def test_docstring_examples(module):
     [("frozen_lake", "reached the goal"), ("continuous_states", "Monte Carlo")],
 )
 def test_an_example_runs(name, expected, capsys):
-    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    runpy.run_path(f"{ROOT}/examples/{name}.py")
     assert expected in capsys.readouterr().out
 
 
