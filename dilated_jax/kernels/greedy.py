@@ -32,7 +32,8 @@ class Thresholds(NamedTuple):
     def stack(self, values: Values) -> Values:
         return values
 
-    unstack = stack
+    def unstack(self, stack: Values) -> Values:
+        return stack
 
     def _best(self, h: Layer, values: Values) -> Float[Array, "X*A K lanes"]:
         lower, width, slack = (layer(table, h) for table in self)
