@@ -13,6 +13,7 @@ from reference.programs import best_expectation, best_total, paths, random_bound
 
 from dilated_jax import kernels
 from dilated_jax.kernels import greedy, lanes, sampling
+from dilated_jax.kernels.intervals import Intervals
 
 SHAPES = [(1, 3, 2), (3, 1, 2), (3, 3, 1), (2, 2, 2), (4, 3, 2), (4, 9, 1), (8, 2, 1)]
 bounds_of = jax.jit(kernels.occupancy_bounds)
@@ -100,6 +101,17 @@ def test_every_formulation_gives_the_same_values(float64, monkeypatch):
         assert_allclose(values(), thresholds, atol=1e-12)
     monkeypatch.setattr(greedy, "MOST_THRESHOLDS", 0)
     assert_allclose(values(), thresholds, atol=1e-12)
+
+
+@pytest.mark.parametrize(("needed", "depth"), [(2.9, 0), (3.1, 1), (5.9, 1), (6.1, 2)])
+def test_pouring_into_the_best_few_states_matches_an_lp(float64, needed, depth):
+    rng = np.random.default_rng(4)
+    lower = 0.5 * rng.dirichlet(np.ones(11), 3)
+    upper, values = lower + 0.5 / np.array([[1], [needed], [2]]), rng.normal(size=11)
+    tables = (x[None, :, None, :, None] for x in (lower, upper))
+    assert jax.jit(Intervals.between)(*tables).rows.depth == depth
+    expected = [best_expectation(values, *row, 1) for row in zip(lower, upper, strict=True)]
+    assert_allclose(jax.jit(kernels.interval_expectation)(values, lower, upper), expected)
 
 
 def test_skipping_equal_and_constant_targets_changes_nothing(float64):

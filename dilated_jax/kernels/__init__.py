@@ -2,7 +2,8 @@
 
 from dilated_jax.kernels.bellman import dilated_backup
 from dilated_jax.kernels.intervals import interval_expectation
-from dilated_jax.kernels.reach import occupancy, occupancy_bounds
+from dilated_jax.kernels.reach import occupancy
+from dilated_jax.kernels.reach_bounds import occupancy_bounds
 from dilated_jax.kernels.resampling import geometric_resampling
 from dilated_jax.kernels.weights import exponential_weights, exponential_weights_update
 

@@ -25,7 +25,7 @@ def expected_next(
 ) -> Float[Array, "S A lanes"]:
     """The next layer's expected value: exact, or the largest that the intervals allow."""
     if isinstance(transitions, Intervals):
-        return transitions.rows.of_pairs(h, values, *transitions.lower.shape[1:3])
+        return transitions.greedy(h, values)
     _, states, actions, _ = transitions.shape
     return shared_product(transitions[h].reshape(-1, states), values).reshape(states, actions, -1)
 

@@ -3,145 +3,165 @@
 A row is the box of one state-action pair. It starts at `lower` and has `slack` left to place, at
 most `width` on each next state. Two layouts compute the same values; `arrange` picks one.
 
-Both have `of_pairs`, for one f in each lane, and `of_states`, which also averages over a policy,
-for a stack of K of them. `stack` and `unstack` convert to and from the layout's own order.
+Both have `of_pairs`, for one f in each lane, and `under`, which gives a function that takes K of
+them and averages over a policy.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.kernels.lanes import LONGEST_CHAIN, VECTOR, inner, layer, on_cpu, settle
+from dilated_jax.kernels.lanes import LONGEST_CHAIN, VECTOR, inner, layer, least, on_cpu, settle
 
 MOST_THRESHOLDS = 7
+SHALLOW_DEPTHS = (3, 6)
 
 Layer = int | Int[Array, ""]
+Table = Float[Array, "layers X A S lanes"]
 Values = Float[Array, "S K lanes"]
+Step = Callable[[Layer, Values], Values]
 
 
 class Thresholds(NamedTuple):
     """For few states: the dual, min over j of slack f_j + Σ_i width_i max(f_i - f_j, 0)."""
 
-    lower: Float[Array, "layers X*A S lanes"]
-    width: Float[Array, "layers X*A S lanes"]
-    slack: Float[Array, "layers X*A lanes"]
+    width: Table
+    slack: Float[Array, "layers X A lanes"]
 
-    def stack(self, values: Values) -> Values:
-        return values
-
-    def unstack(self, stack: Values) -> Values:
-        return stack
-
-    def _best(self, h: Layer, values: Values) -> Float[Array, "X*A K lanes"]:
-        lower, width, slack = (layer(table, h) for table in self)
+    def _best(self, lower: Table, h: Layer, values: Values) -> Float[Array, "X A K lanes"]:
+        _, sources, actions, _, lanes = lower.shape
+        lower, width, slack = (
+            layer(table, h).reshape(sources * actions, -1, lanes) for table in (lower, *self)
+        )
         states = range(len(values))
 
         def dual(j: int) -> Array:
             above = (
                 width[:, i, None] * jnp.maximum(values[i] - values[j], 0) for i in states if i != j
             )
-            return sum(above, slack[:, None] * values[j])
+            return sum(above, slack * values[j])
 
         placed = functools.reduce(jnp.minimum, map(dual, states))
-        return settle(sum((lower[:, i, None] * values[i] for i in states), placed))
+        best = settle(sum((lower[:, i, None] * values[i] for i in states), placed))
+        return best.reshape(sources, actions, -1, lanes)
 
     def of_pairs(
-        self, h: Layer, values: Float[Array, "S lanes"], sources: int, actions: int
+        self, lower: Table, h: Layer, values: Float[Array, "S lanes"]
     ) -> Float[Array, "X A lanes"]:
-        return self._best(h, values[:, None]).reshape(sources, actions, values.shape[-1])
+        return self._best(lower, h, values[:, None])[:, :, 0]
 
-    def of_states(self, h: Layer, stack: Values, policy: Float[Array, "X A lanes"]) -> Values:
-        best = self._best(h, stack).reshape(*policy.shape[:2], *stack.shape[1:])
-        return inner(policy[:, :, None], best, 1)
+    def under(self, lower: Table, policy: Float[Array, "layers X A lanes"]) -> Step:
+        return lambda h, f: inner(layer(policy, h)[:, :, None], self._best(lower, h, f), 1)
 
 
 class Sorted(NamedTuple):
     """For many states: sort each f once and pour the slack in that order, all rows abreast.
 
-    The R rows are those of the pairs (a, x), padded to whole vectors.
+    The R rows are those of the pairs (a, x), padded to whole vectors. Where any few states can take
+    a row's whole slack, a CPU pours into the best few alone.
     """
 
-    lower: Float[Array, "layers lanes S R"]
     width: Float[Array, "layers lanes S R"]
     slack: Float[Array, "layers lanes R"]
+    depth: Int[Array, "layers"]  # which of `_depths` is enough for every row
 
-    def stack(self, values: Values) -> Float[Array, "S lanes*K"]:
-        return values.swapaxes(1, 2).reshape(len(values), -1)
+    def _poured(self, h: Layer, values: Values) -> Float[Array, "K*lanes R"]:
+        """What placing the slack adds to lower·f."""
+        states, count, lanes = values.shape
+        columns = settle(values.reshape(states, -1))
+        owner = settle(h * lanes + jnp.arange(count * lanes, dtype=jnp.int32) % lanes)
 
-    def unstack(self, stack: Float[Array, "S lanes*K"]) -> Values:
-        return stack.reshape(len(stack), self.slack.shape[1], -1).swapaxes(1, 2)
-
-    def _best(self, h: Layer, stack: Float[Array, "S lanes*K"]) -> Float[Array, "lanes*K R"]:
-        _, lanes, states, _ = self.lower.shape
-        depth = stack.shape[1] // lanes
-        order, ranked = _descending(settle(stack))
-        first = jnp.repeat((h * lanes + jnp.arange(lanes, dtype=jnp.int32)) * states, depth)
-        rows = settle((settle(first) + order).astype(jnp.uint32))
-        slack = jnp.repeat(layer(self.slack, h), depth, axis=0)
-
-        def take(table: Array, row: Array) -> Array:
-            return table.reshape(-1, table.shape[-1]).at[row].get(mode="promise_in_bounds")
+        def take(table: Array, rows: Array) -> Array:
+            return table.reshape(-1, table.shape[-1]).at[rows].get(mode="promise_in_bounds")
 
         if not on_cpu():
-            width = take(self.width, rows)
+            order, ranked = _ranking(columns)(states)
+            width, slack = take(self.width, owner * states + order), take(self.slack, owner)
             poured = jnp.clip(slack - (jnp.cumsum(width, 0) - width), 0, width)
-            return jnp.sum((take(self.lower, rows) + poured) * ranked[..., None], 0)
+            return jnp.sum(poured * ranked[..., None], 0)
 
         def pour(carry: tuple[Array, Array], state: tuple[Array, Array]) -> tuple[tuple, None]:
-            (left, best), (row, value) = carry, state
+            (left, gain), (row, value) = carry, state
             poured = jnp.minimum(take(self.width, row), left)
-            return (left - poured, best + (take(self.lower, row) + poured) * value[:, None]), None
+            return (left - poured, gain + poured * value[:, None]), None
 
-        unroll = states if states <= LONGEST_CHAIN else 16
-        (_, best), _ = lax.scan(pour, (slack, jnp.zeros_like(slack)), (rows, ranked), unroll=unroll)
-        return settle(best)
+        def to_depth(depth: int) -> Array:
+            order, ranked = largest(depth)
+            rows = settle((owner * states + order).astype(jnp.uint32))
+            slack = take(self.slack, owner.astype(jnp.uint32))
+            unroll = depth if depth <= LONGEST_CHAIN else 16
+            carry = (slack, jnp.zeros_like(slack))
+            return lax.scan(pour, carry, (rows, ranked), unroll=unroll)[0][1]
+
+        largest = _ranking(columns)
+        cases = [functools.partial(to_depth, depth) for depth in _depths(states)]
+        return settle(lax.switch(self.depth[h], cases))
 
     def of_pairs(
-        self, h: Layer, values: Float[Array, "S lanes"], sources: int, actions: int
+        self, lower: Table, h: Layer, values: Float[Array, "S lanes"]
     ) -> Float[Array, "X A lanes"]:
-        best = settle(self._best(h, values).T[: actions * sources])
-        return best.reshape(actions, sources, -1).swapaxes(0, 1)
+        sources, actions = lower.shape[1:3]
+        poured = settle(self._poured(h, values[:, None]).T[: actions * sources])
+        certain = inner(layer(lower, h), values[None, None], 2)
+        return settle(certain + poured.reshape(actions, sources, -1).swapaxes(0, 1))
 
-    def of_states(
-        self, h: Layer, stack: Float[Array, "S lanes*K"], policy: Float[Array, "X A lanes"]
-    ) -> Float[Array, "X lanes*K"]:
-        sources, actions, lanes = policy.shape
-        best = self._best(h, stack)[:, : actions * sources].reshape(lanes, -1, actions, sources)
-        return settle(inner(settle(policy.T)[:, None], best, 2).reshape(-1, sources)).T
+    def under(self, lower: Table, policy: Float[Array, "layers X A lanes"]) -> Step:
+        _, sources, actions, lanes = policy.shape
+        # The term lower·f is linear, so the policy can average its rows once for every f.
+        certain = settle(inner(policy[:, :, :, None], lower, 2))
+        by_lane = settle(policy.swapaxes(1, 3))
+
+        def step(h: Layer, values: Values) -> Values:
+            poured = self._poured(h, values)[:, : actions * sources]
+            mean = inner(layer(by_lane, h)[None], poured.reshape(-1, lanes, actions, sources), 2)
+            mean = settle(settle(mean.reshape(-1, sources)).T).reshape(sources, -1, lanes)
+            return inner(layer(certain, h)[:, :, None], values[None], 1) + mean
+
+        return step
 
 
-def _descending(values: Float[Array, "S N"]) -> tuple[Int[Array, "S N"], Float[Array, "S N"]]:
-    """Each column's order and its sorted values. On a CPU, comparing all pairs beats sorting."""
+def _depths(states: int) -> list[int]:
+    return [depth for depth in SHALLOW_DEPTHS if 3 * depth < 2 * states] + [states]
+
+
+def _ranking(values: Float[Array, "S N"]) -> Callable[[int], tuple[Array, Array]]:
+    """A function of k that gives where each column's k largest values are, and those values."""
     states = len(values)
     if not on_cpu() or states > LONGEST_CHAIN:
         order = jnp.argsort(values, axis=0, descending=True).astype(jnp.int32)
-        return order, jnp.take_along_axis(values, order, axis=0)
+        return lambda k: (order[:k], jnp.take_along_axis(values, order[:k], axis=0))
+    # On a CPU, comparing all pairs beats sorting.
     index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
     ahead = (jnp.where(j < index, f >= values, f > values) for j, f in enumerate(values))
     rank = settle(functools.reduce(lax.add, (x.astype(jnp.int32) for x in ahead)))
-    order, ranked = jnp.zeros_like(index), jnp.zeros_like(values)
-    for j in range(states):
-        order = jnp.where(rank[j] == index, j, order)
-        ranked = jnp.where(rank[j] == index, values[j], ranked)
-    return order, settle(ranked)
+
+    def largest(k: int) -> tuple[Array, Array]:
+        place = lax.broadcasted_iota(jnp.int32, values[:k].shape, 0)
+        order, ranked = jnp.zeros_like(place), jnp.zeros_like(values[:k])
+        for j in range(states):
+            order = jnp.where(rank[j] == place, j, order)
+            ranked = jnp.where(rank[j] == place, values[j], ranked)
+        return order, settle(ranked)
+
+    return largest
 
 
-def arrange(
-    lower: Float[Array, "layers X A S lanes"],
-    upper: Float[Array, "layers X A S lanes"],
-    slack: Float[Array, "layers X A lanes"],
-) -> Thresholds | Sorted:
-    layers, sources, actions, states, lanes = lower.shape
-    rows = sources * actions
+def arrange(width: Table, slack: Float[Array, "layers X A lanes"]) -> Thresholds | Sorted:
+    layers, sources, actions, states, lanes = width.shape
+    width, rows = settle(width), sources * actions
     if on_cpu() and states <= MOST_THRESHOLDS:
-        shape = (layers, rows, states, lanes)
-        lower, width = (x.reshape(shape) for x in (lower, upper - lower))
-        return settle(Thresholds(lower, width, slack.reshape(layers, rows, lanes)))
-    shape = (layers, lanes, states, rows)
-    lower, upper = settle([x.transpose(0, 4, 3, 2, 1).reshape(shape) for x in (lower, upper)])
-    tables = (lower, upper - lower, slack.transpose(0, 3, 2, 1).reshape(layers, lanes, rows))
+        return Thresholds(width, slack)
+    narrowest = settle(least(width, 3))
+    too_shallow = [slack > depth * narrowest for depth in _depths(states)[:-1]]
+    depth = settle(sum(too_shallow, jnp.zeros(slack.shape, jnp.int32))).max((1, 2, 3))
+    tables = (
+        settle(width.transpose(0, 4, 3, 2, 1).reshape(layers, lanes, states, rows)),
+        slack.transpose(0, 3, 2, 1).reshape(layers, lanes, rows),
+    )
     spare = -rows % VECTOR if on_cpu() and rows > VECTOR // 2 else 0
-    return settle(Sorted(*(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) for x in tables)))
+    width, slack = (jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) for x in tables)
+    return settle(Sorted(width, slack, depth))

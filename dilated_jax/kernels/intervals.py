@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.kernels.greedy import Sorted, Thresholds, arrange
+from dilated_jax.kernels.greedy import Layer, Sorted, Thresholds, arrange
 from dilated_jax.kernels.lanes import as_floats, settle, single_lane, total
 
 
@@ -32,7 +32,11 @@ class Intervals(NamedTuple):
         lower, upper = settle((lower, upper))
         slack = settle(jnp.maximum(1 - total(lower, 3), 0))
         excess = settle(jnp.maximum(total(upper, 3) - 1, 0))
-        return cls(lower, upper, slack, excess, arrange(lower, upper, slack))
+        return cls(lower, upper, slack, excess, arrange(upper - lower, slack))
+
+    def greedy(self, h: Layer, values: Float[Array, "S lanes"]) -> Float[Array, "S A lanes"]:
+        """The largest expected value that each pair of layer h allows."""
+        return self.rows.of_pairs(self.lower, h, values)
 
 
 def interval_expectation(
@@ -55,7 +59,7 @@ def interval_expectation(
     sign = 1 if maximize else -1
 
     def kernel(values: Array, lower: Array, upper: Array) -> Array:
-        return Intervals.between(lower, upper).rows.of_pairs(0, values, lower.shape[1], 1)
+        return Intervals.between(lower, upper).greedy(0, values)
 
     rows = (1, -1, 1, len(values))
     best = single_lane(kernel, sign * values, lower.reshape(rows), upper.reshape(rows))

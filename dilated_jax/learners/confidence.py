@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from dilated_jax.kernels.intervals import Bounds, Intervals
 from dilated_jax.kernels.lanes import greatest, on_cpu, over_table, settle, when
-from dilated_jax.kernels.reach import reach, reach_bound
+from dilated_jax.kernels.reach import reach
+from dilated_jax.kernels.reach_bounds import reach_bounds
 from dilated_jax.learners.base import Constants, LaneLearner, Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import NonNegative, OpenShare
@@ -22,6 +23,19 @@ class Model(NamedTuple):
     epoch_visits: Int[Array, "H S A lanes"]  # the visits when this epoch began
     moves: Int[Array, "H-1 S A S lanes"]
     intervals: Any  # Bounds when stored, Intervals while running
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.intervals.lower, self.intervals.upper)
+
+
+class State(NamedTuple):
+    """What policy optimization carries from one episode to the next."""
+
+    constants: Constants
+    scores: Float[Array, "H S A lanes"]  # what exponential weights has summed, centred per state
+    policy: Float[Array, "H S A lanes"]
+    model: Model | None
 
 
 def visited_pairs(problem: Problem, trajectory: Trajectory) -> Bool[Array, "H S A lanes"]:
@@ -66,6 +80,10 @@ class ModelLearner(LaneLearner):
         copies = 4 * horizon + (0 if on_cpu() else 4 * states)  # accelerators gather every target
         return 0 if self.transitions == "known" else copies * states * actions * states
 
+    def start(self, problem: Problem, constants: Constants, key: Array) -> Any:
+        scores = jnp.zeros(problem.shape)
+        return State(constants, scores, problem.uniform_policy(), self.first_model(problem))
+
     def first_model(self, problem: Problem) -> Model | None:
         if self.transitions == "known":
             return None
@@ -78,15 +96,16 @@ class ModelLearner(LaneLearner):
         """The transitions that the learner thinks possible."""
         return problem.transitions if model is None else model.intervals
 
-    def occupancy_bound(
-        self, problem: Problem, model: Model | None, policy: Array, *, maximize: bool
-    ) -> Float[Array, "H S A lanes"]:
+    def occupancy_bounds(
+        self, problem: Problem, model: Model | None, policy: Array, *sides: int
+    ) -> list[Float[Array, "H S A lanes"]]:
+        """The LOW or HIGH bound on each pair's occupancy, for each of `sides`."""
         if model is None:
-            states = reach(policy, problem.transitions, problem.start)
+            bounds = [reach(policy, problem.transitions, problem.start)] * len(sides)
         else:
             start, starts = problem.start[:, None], problem.start_states
-            states = reach_bound(policy, model.intervals, start, starts, maximize=maximize)
-        return states[:, :, None] * policy
+            bounds = reach_bounds(policy, model.intervals, start, starts, sides)
+        return [bound[:, :, None] * policy for bound in bounds]
 
     @jax.named_scope("epochs")
     def renew(self, problem: Problem, model: Model | None, c: Constants) -> Model | None:

@@ -1,27 +1,18 @@
 """Algorithm 1: policy optimization with dilated bonuses, for tabular MDPs."""
 
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
 from dilated_jax.kernels.bellman import evaluate, losses_to_go
-from dilated_jax.kernels.intervals import Bounds
 from dilated_jax.kernels.lanes import settle, total
+from dilated_jax.kernels.reach_bounds import HIGH, LOW
 from dilated_jax.kernels.weights import reweigh
 from dilated_jax.learners.base import Constants, Estimates, Trajectory
-from dilated_jax.learners.confidence import Model, ModelLearner, observe, visited_pairs
+from dilated_jax.learners.confidence import ModelLearner, State, observe, visited_pairs
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import NonNegative, Positive
-
-
-class State(NamedTuple):
-    constants: Constants
-    scores: Float[Array, "H S A lanes"]  # Σ (Q̂ - B), centred per state
-    policy: Float[Array, "H S A lanes"]
-    model: Model | None
 
 
 class Tabular(ModelLearner):
@@ -70,10 +61,6 @@ class Tabular(ModelLearner):
         share = settle(log_term / jnp.maximum(1, visits))
         return 4 * jnp.sqrt(mean * share) + 28 / 3 * share
 
-    def start(self, problem: Problem, constants: Constants, key: Array) -> State:
-        scores = jnp.zeros(problem.shape)
-        return State(constants, scores, problem.uniform_policy(), self.first_model(problem))
-
     def update_lanes(
         self, problem: Problem, state: State, trajectory: Trajectory
     ) -> tuple[State, Estimates]:
@@ -82,20 +69,18 @@ class Tabular(ModelLearner):
         model = self.renew(problem, model, c)  # the end of the last episode's Step 4
 
         # Step 2: the estimate of Q.
-        high = self.occupancy_bound(problem, model, policy, maximize=True)
+        low, high = self.occupancy_bounds(problem, model, policy, LOW, HIGH)
         weight = settle(1 / (high + c.gamma))
         to_go = losses_to_go(trajectory.losses)[:, None, None]
         q = jnp.where(visited_pairs(problem, trajectory), to_go * weight, 0)
 
         # Step 3: the bonus b and its dilated sum B.
-        low = self.occupancy_bound(problem, model, policy, maximize=False)
         by_action = H * (3 * c.gamma + (high - low)) * weight
         bonus = settle(c.bonus_scale * total(policy * by_action, 2))[:, :, None]
         dilated = evaluate(bonus, policy, self.plausible(problem, model), c.dilation)
 
-        bounds = None if model is None else Bounds(*model.intervals[:2])
         bonus = jnp.broadcast_to(bonus, q.shape)
-        estimates = Estimates(policy, q, bonus, dilated, low, high, bounds)
+        estimates = Estimates(policy, q, bonus, dilated, low, high, model.bounds if model else None)
 
         # Step 4, and Step 1 of the next episode.
         model = observe(problem, model, trajectory)

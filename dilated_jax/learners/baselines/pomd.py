@@ -3,16 +3,14 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
 
 from dilated_jax.kernels.bellman import evaluate
-from dilated_jax.kernels.intervals import Bounds
+from dilated_jax.kernels.reach_bounds import HIGH
 from dilated_jax.kernels.weights import reweigh
 from dilated_jax.learners.base import Constants, Estimates, Trajectory
 from dilated_jax.learners.baselines.importance import ImportanceLearner, estimate_losses
-from dilated_jax.learners.confidence import observe
+from dilated_jax.learners.confidence import State, observe
 from dilated_jax.learners.problem import Problem
-from dilated_jax.learners.tabular import State
 
 
 class POMD(ImportanceLearner):
@@ -33,18 +31,14 @@ class POMD(ImportanceLearner):
         rates = self.given(eta=eta, gamma=gamma)
         return Constants(**rates, **self.confidence_constants(problem, scale))
 
-    def start(self, problem: Problem, constants: Constants, key: Array) -> State:
-        scores = jnp.zeros(problem.shape)
-        return State(constants, scores, problem.uniform_policy(), self.first_model(problem))
-
     def update_lanes(
         self, problem: Problem, state: State, trajectory: Trajectory
     ) -> tuple[State, Estimates]:
         c, scores, policy, model = state
         model = self.renew(problem, model, c)
-        high = self.occupancy_bound(problem, model, policy, maximize=True)
+        (high,) = self.occupancy_bounds(problem, model, policy, HIGH)
         losses = estimate_losses(problem, trajectory, high, c.gamma)
         q = -evaluate(-losses, policy, self.plausible(problem, model))  # the least over the set
-        bounds = None if model is None else Bounds(*model.intervals[:2])
-        estimates = Estimates(policy, q, jnp.zeros_like(q), jnp.zeros_like(q), None, high, bounds)
+        none = jnp.zeros_like(q)
+        estimates = Estimates(policy, q, none, none, None, high, model.bounds if model else None)
         return State(c, *reweigh(scores, q, c.eta), observe(problem, model, trajectory)), estimates

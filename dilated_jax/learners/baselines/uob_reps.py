@@ -10,6 +10,7 @@ from jaxtyping import Float
 from dilated_jax.kernels import occupancy
 from dilated_jax.kernels.lanes import settle
 from dilated_jax.kernels.projection import TINY, project
+from dilated_jax.kernels.reach_bounds import HIGH
 from dilated_jax.kernels.weights import centred, normalised
 from dilated_jax.learners.base import Constants, Trajectory
 from dilated_jax.learners.baselines.importance import ImportanceLearner, estimate_losses
@@ -67,7 +68,7 @@ class UOBREPS(ImportanceLearner):
         self, problem: Problem, state: State, trajectory: Trajectory
     ) -> tuple[State, None]:
         c = state.constants
-        high = self.occupancy_bound(problem, state.model, state.policy, maximize=True)
+        (high,) = self.occupancy_bounds(problem, state.model, state.policy, HIGH)
         stepped = state.log_pairs - c.eta * estimate_losses(problem, trajectory, high, c.gamma)
         model = self.renew(problem, observe(problem, state.model, trajectory), c)
         rows = problem.transitions[:-1, ..., None] if state.rows is None else state.rows
