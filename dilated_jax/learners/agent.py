@@ -7,15 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dilated_jax.errors import InputError
-from dilated_jax.learners.base import Estimates, Learner, Trajectory
+from dilated_jax.learners.base import Estimates, Learner, Trajectory, runs_on_host
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.streams import Stream
 from dilated_jax.mdps import checks
-
-
-def runs_on_host(learner: Any, problem: Problem) -> bool:
-    """Whether the learner's state is a Python object that JAX cannot compile."""
-    return not problem.states and getattr(learner, "kind", None) == "linear_q"
 
 
 class Agent:

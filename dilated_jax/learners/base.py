@@ -138,6 +138,14 @@ class BuiltinLearner(Options):
         """How many numbers one update needs beyond a few copies of the state."""
         return 0
 
+    def runs_on_host(self, problem: Problem) -> bool:
+        """Whether the state is a Python object, which JAX cannot compile."""
+        return False
+
+
+def runs_on_host(learner: Learner, problem: Problem) -> bool:
+    return isinstance(learner, BuiltinLearner) and learner.runs_on_host(problem)
+
 
 class LaneLearner(BuiltinLearner):
     """A learner whose update is written for many runs at once, along each array's last axis."""

@@ -167,6 +167,9 @@ class LinearQ(LinearLearner):
             4 * H * d * (min(getattr(constants, "M", 1), abreast) * d + (S + SAMPLES_AT_ONCE) * A)
         )
 
+    def runs_on_host(self, problem: Problem) -> bool:
+        return not problem.states
+
     def start(self, problem: Problem, constants: Constants, key: Array) -> Any:
         hand_over = self._hand_over(problem, constants, key)
         if problem.states:

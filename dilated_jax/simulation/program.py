@@ -60,6 +60,10 @@ class Program:
         shared = (self.plan.world.tables(), self.group.problem, self.plan.adversary_data)
         return devices.place(as_arrays(shared), devices.SHARED)
 
+    def release(self) -> None:
+        """Free the shared arrays on the devices."""
+        vars(self).pop("shared", None)
+
     def first(self, shared: Any, constants: Constants, seed: Array) -> Carry:
         """One run before its first episode, against each adversary."""
         learner, problem, key = self.group.learner, shared[1], Stream.INIT.root(seed)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 
 from dilated_jax.adversaries.builtin import BuiltinAdversary
 from dilated_jax.errors import DivergenceError, InputError
-from dilated_jax.learners.agent import runs_on_host
+from dilated_jax.learners.base import runs_on_host
 from dilated_jax.mdps import MDP
 from dilated_jax.simulation import devices
 from dilated_jax.simulation.host_program import HostProgram
@@ -86,7 +86,7 @@ class Simulation:
             for first in range(0, len(waiting), size):
                 self.progress.runs = waiting[first : first + size]
                 yield from self._play(program, size)
-            vars(program).pop("shared", None)  # frees this group's tables on the devices
+            program.release()
         self.run_seconds = time.perf_counter() - began - self.compile_seconds
 
     def _play(self, program: Program, size: int) -> Iterator[None]:
