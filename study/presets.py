@@ -1,4 +1,4 @@
-"""How the factors of `practical` were chosen: 36 settings a learner, on MDPs of seeds below 10.
+"""How the factors of `practical` were chosen: 36 settings a learner, on MDPs of seeds below 100.
 
 Run `python -m study.presets [KIND ...]`.
 """
@@ -52,9 +52,9 @@ TABULAR_MDPS = [
 ]
 LINEAR_MDPS = [
     mdps.low_rank(3, 20, 4, 4, seed=1),
-    mdps.low_rank(3, 20, 4, 4, concentration=1, seed=2),
+    mdps.low_rank(3, 20, 4, 4, concentration=1, seed=78),  # nearly dependent features
     mdps.low_rank(3, 20, 4, 8, seed=3),
-    mdps.low_rank(3, 20, 4, 8, concentration=1, seed=4),
+    mdps.low_rank(3, 20, 4, 8, concentration=1, seed=42),  # likewise
     mdps.feature_lock(4, 3, 3, seed=5),
 ]
 RATES = grid(eta=[0.5, 1, 2, 4, 8, 16], gamma=[0.03, 0.1, 0.3, 1, 3, 10])
@@ -74,13 +74,13 @@ SEARCHES: dict[str, tuple[Callable[..., Any], list[dict[str, float]], list[dj.MD
         linear_q,
         grid(eta=[3, 4, 6, 8], gamma=[1e-4, 3e-4, 1e-3], beta=[0.03, 0.1, 0.3]),
         LINEAR_MDPS,
-        10_000,
+        20_000,
     ),
     "linear_mdp": (
         linear_mdp,
-        grid(eta=[30, 45, 60, 90], beta=[1e-4, 3e-4, 1e-3], exploration=[0.01, 0.03, 0.1]),
+        grid(eta=[20, 30, 45, 60], beta=[1e-4, 3e-4, 1e-3], exploration=[0.01, 0.03, 0.1]),
         LINEAR_MDPS,
-        300_000,
+        500_000,
     ),
 }
 

@@ -54,11 +54,8 @@ def _step(problem: Problem, key: Array, h: Array, states: Array, odds: Array) ->
     actions = choose(odds.T, jax.random.uniform(pick, odds.shape[:1], jnp.float32))
     features = chosen(jax.vmap(problem.features, (None, 0))(h, states), actions)
     keys = jax.random.split(move, len(actions))
-    return (
-        actions,
-        features,
-        jax.vmap(problem.simulator.step, (0, None, 0, 0))(keys, h, states, actions),
-    )
+    following = jax.vmap(problem.simulator.step, (0, None, 0, 0))(keys, h, states, actions)
+    return actions, features, following
 
 
 def simulate(
@@ -80,6 +77,12 @@ def simulate(
 def resampling_length(rate: float, epsilon: float) -> int:
     """The paper's N, for a matrix whose eigenvalues are at least `rate`."""
     return max(1, math.ceil(2 / rate * math.log(1 / (epsilon * rate))))
+
+
+def practical_length(dimension: int, wanted: float) -> int:
+    """The N of `practical`. A short series acts like a large γ, which a long run would notice."""
+    power_of_two = 2 ** int(math.log2(wanted))
+    return max(256, min(64 * dimension, 1024), min(power_of_two, 4096))
 
 
 class LinearLearner(BuiltinLearner):

@@ -20,7 +20,13 @@ from dilated_jax.learners.cover import (
     is_known,
     practical_cover,
 )
-from dilated_jax.learners.linear import LinearLearner, features_along, resampling_length, tabulate
+from dilated_jax.learners.linear import (
+    LinearLearner,
+    features_along,
+    practical_length,
+    resampling_length,
+    tabulate,
+)
 from dilated_jax.learners.linear_mdp_epoch import (
     Schedule,
     Sums,
@@ -99,11 +105,11 @@ class LinearMDP(LinearLearner):
     def _practical(self, problem: Problem) -> dict[str, Any]:
         self.refuse_unused('unless preset = "paper"', "delta")
         H, d, T = problem.horizon, problem.dimension, problem.episodes
-        sizes = self.given(M=1, N=min(max(256, 64 * d), 1024), **practical_cover(problem))
+        sizes = self.given(M=1, N=practical_length(d, 2 * math.sqrt(T)), **practical_cover(problem))
         W, M0 = 2 * sizes["M"] * sizes["N"], sizes["M0"]
         return sizes | self.given(
-            eta=45 / H * math.sqrt(W / T),
-            gamma=1e-3,
+            eta=60 / H * math.sqrt(W / T),
+            gamma=1e-4,
             beta=1e-4,
             exploration=0.01,
             N0=min(max((T - W) // (20 * M0), 8), 32),
@@ -134,10 +140,8 @@ class LinearMDP(LinearLearner):
         )
 
     def workspace(self, problem: Problem, constants: Constants) -> int:
-        pairs = (
-            (max(constants.T0, constants.W) + problem.states) * problem.horizon * problem.actions
-        )
-        return 3 * pairs * problem.dimension
+        states = max(constants.T0, constants.W) + problem.states
+        return 3 * states * problem.horizon * problem.actions * problem.dimension
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         c, H, d = constants, problem.horizon, problem.dimension

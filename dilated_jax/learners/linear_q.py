@@ -22,6 +22,7 @@ from dilated_jax.learners.base import Constants, Estimates, Trajectory
 from dilated_jax.learners.linear import (
     LinearLearner,
     draw_hand_over,
+    practical_length,
     resampling_length,
     simulate,
     tabulate,
@@ -102,8 +103,8 @@ class LinearQ(LinearLearner):
         H, d, T = problem.horizon, problem.dimension, problem.episodes
         eta = self.eta or 6 / (H * math.sqrt(T))
         # Every sample of the recursion is a new state, whose policy is dear.
-        N = min(max(256, 64 * d), 1024) if problem.states else 4 * d
-        values = self.given(eta=eta, gamma=1e-4, beta=eta / 60, M=1, N=N)
+        N = practical_length(d, 8 * math.sqrt(T)) if problem.states else 4 * d
+        values = self.given(eta=eta, gamma=3e-4, beta=eta / 60, M=1, N=N)
         if self.exploratory_policy is None:
             return values
         # A short series regularises by itself; an exact inverse does not.
@@ -162,10 +163,9 @@ class LinearQ(LinearLearner):
     def workspace(self, problem: Problem, constants: Constants) -> int:
         H, S, A = problem.shape
         d = problem.dimension
-        abreast = SAMPLES_AT_ONCE // min(getattr(constants, "N", 1), SAMPLES_AT_ONCE)
-        return (
-            4 * H * d * (min(getattr(constants, "M", 1), abreast) * d + (S + SAMPLES_AT_ONCE) * A)
-        )
+        M, N = (1, 1) if self.inverse == "exact" else (constants.M, constants.N)
+        abreast = min(M, max(1, SAMPLES_AT_ONCE // N))
+        return 4 * H * d * (abreast * d + (S + SAMPLES_AT_ONCE) * A)
 
     def runs_on_host(self, problem: Problem) -> bool:
         return not problem.states
