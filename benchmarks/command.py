@@ -26,16 +26,7 @@ def measure(folder: Path, mdp: dj.MDP, episodes: int, seeds: int, scale: float =
         f'episodes = {episodes}\nseeds = {seeds}\nmdp.file = "mdp.npz"\n'
         f'learner = [{{ kind = "tabular", preset = "paper", confidence_scale = {scale} }}]\n'
     )
-    command = [
-        sys.executable,
-        "-m",
-        "dilated_jax",
-        "run",
-        "run.toml",
-        "--out",
-        "out",
-        "--overwrite",
-    ]
+    command = [sys.executable, "-m", "dilated_jax", "run", "run.toml", "--out=out", "--overwrite"]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
     began, first, log = time.perf_counter(), np.nan, ""
     process = subprocess.Popen(

@@ -23,6 +23,7 @@ CASES = {
     (8, 32, 4): (32, 500),
 }
 TRACED_EPISODES = 64
+ENCLOSING = ("while", "cond", "call", "end:")  # events whose time is that of the operations inside
 
 
 def shares(shape: tuple[int, int, int], seeds: int, episodes: int) -> Counter[str]:
@@ -46,7 +47,7 @@ def shares(shape: tuple[int, int, int], seeds: int, episodes: int) -> Counter[st
     scopes = dict(re.findall(r'%(\S+) = .*op_name="([^"]*)"', text))
     times: Counter[str] = Counter()
     for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
-        if "hlo_op" in dict(event.stats) and not event.name.startswith(("while", "end:", "call")):
+        if "hlo_op" in dict(event.stats) and not event.name.startswith(ENCLOSING):
             path = scopes.get(event.name, "").split("/")
             times[next((stage for stage in STAGES if stage in path), "other")] += event.duration_ns
     return times

@@ -1,5 +1,7 @@
 """GeometricResampling beside NumPy and C, and whole episodes of the linear learners."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ from dilated_jax.simulation.compiler import compile_tuned
 
 N, GAMMA = 256, 0.01
 SERIES = {4: 1024, 16: 256, 64: 64, 256: 16}
+TURNS = 5  # the rivals alternate, so that each meets a shared machine's quiet moments
 
 
 def literal(features: np.ndarray) -> np.ndarray:
@@ -26,20 +29,19 @@ def literal(features: np.ndarray) -> np.ndarray:
     return series / 2
 
 
-def on_all_devices(function: Any, batch: np.ndarray, tuned: bool = True) -> tuple[float, Any]:
-    """The seconds and the result of `vmap(function)`, with or without the runner's XLA options."""
+def on_all_devices(function: Any, batch: np.ndarray, tuned: bool = True) -> Callable[[], Any]:
+    """A call of `vmap(function)`, compiled with or without the runner's XLA options."""
     specs: Any = {"in_specs": devices.RUNS, "out_specs": devices.RUNS, "check_vma": False}
     placed = devices.place(batch, devices.RUNS)
     jitted = jax.jit(jax.shard_map(jax.vmap(function), mesh=devices.mesh(), **specs))
-    compiled = compile_tuned(jitted, placed) if tuned else jitted
-    return best_seconds(lambda: compiled(placed)), compiled(placed)
+    return functools.partial(compile_tuned(jitted, placed) if tuned else jitted, placed)
 
 
 def resampling(length: float) -> None:
     dj.use_all_cores()
     rng, count = np.random.default_rng(0), jax.device_count()
     square = rng.random((count, 2048, 2048), np.float32)
-    peak = 2 * count * 2048**3 / on_all_devices(lambda x: matmul(x, x), square)[0]
+    peak = 2 * count * 2048**3 / best_seconds(on_all_devices(lambda x: matmul(x, x), square), 10)
 
     def kernel(features: jax.Array) -> jax.Array:
         return dj.kernels.geometric_resampling(features[None], GAMMA)
@@ -48,10 +50,14 @@ def resampling(length: float) -> None:
     for d, series in SERIES.items():
         series = -(-series // count) * count
         features = rng.dirichlet(np.ones(d), (series, N)).astype(np.float32)
-        theirs = run_c("resampling.c", {"D": d, "N": N}, features.tobytes(), series, GAMMA)
-        seconds, result = on_all_devices(kernel, features)
-        np.testing.assert_allclose(np.asarray(result, float).sum(), theirs["checksum"], rtol=1e-2)
-        plain = on_all_devices(kernel, features, tuned=False)[0]
+        ours = [on_all_devices(kernel, features, tuned) for tuned in (True, False)]
+        turns = []
+        for _ in range(TURNS):
+            theirs = run_c("resampling.c", {"D": d, "N": N}, features.tobytes(), series, GAMMA)
+            turns.append([theirs["seconds"], *map(best_seconds, ours)])
+        c_seconds, seconds, plain = np.min(turns, 0)
+        checksum = np.asarray(ours[0](), float).sum()
+        np.testing.assert_allclose(checksum, theirs["checksum"], rtol=1e-2)
         numpy_seconds = series * best_seconds(lambda one=features[0]: literal(one))
         rows.append(
             {
@@ -59,8 +65,8 @@ def resampling(length: float) -> None:
                 "series": series,
                 "samples/s": f"{series * N / seconds:,.0f}",
                 "over NumPy": f"{numpy_seconds / seconds:.0f}",
-                "over C": f"**{theirs['seconds'] / seconds:.1f}**",
-                "over C, plain jit": f"{theirs['seconds'] / plain:.1f}",
+                "over C": f"**{c_seconds / seconds:.1f}**",
+                "over C, plain jit": f"{c_seconds / plain:.1f}",
                 "share of peak": f"{4 * d**2 * series * N / seconds / peak:.0%}",
             }
         )

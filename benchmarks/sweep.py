@@ -25,14 +25,11 @@ def microseconds(H: int, S: int, A: int, seeds: int, length: float) -> tuple[flo
     """Ours and C's, for an episode of one seed. Runs are long enough to leave the first epochs."""
     seeds = seeds if S <= 12 and H <= 10 else seeds // 4
     episodes = max(1, round(length * max(1000, min(50_000, 1e9 / (seeds * H**2 * S**2 * A)))))
-    mdp, learner = (
-        dj.mdps.random(H, S, A),
-        dj.learners.Tabular(preset="paper", confidence_scale=SCALE),
-    )
-    ours = episodes_a_second(dj.run(mdp, learner, episodes=episodes, seeds=seeds, records=10))
-    return 1e6 / ours, 1e6 / run_c_baseline(mdp, episodes, min(seeds, c_seeds(seeds // 8)), SCALE)[
-        "episodes_per_second"
-    ]
+    mdp = dj.mdps.random(H, S, A)
+    learner = dj.learners.Tabular(preset="paper", confidence_scale=SCALE)
+    ours = dj.run(mdp, learner, episodes=episodes, seeds=seeds, records=10)
+    theirs = run_c_baseline(mdp, episodes, min(seeds, c_seeds(seeds // 8)), SCALE)
+    return 1e6 / episodes_a_second(ours), 1e6 / theirs["episodes_per_second"]
 
 
 def sweep(length: float) -> None:

@@ -10,7 +10,7 @@ from benchmarks.baseline import c_seeds, run_c_baseline
 from benchmarks.command import measure
 from benchmarks.report import episodes_a_second, print_table
 
-REPEATS = 2
+REPEATS = 3
 
 
 def tabular(length: float) -> None:

@@ -89,9 +89,8 @@ class Stochastic(_OverTables):
 
     def losses(self, data: dict[str, Any], round: Round) -> Array:
         (tables,) = data.values()
-        shape = (
-            tables.shape[1:] if "means" in data else (tables.shape[1],) + (1,) * (tables.ndim - 2)
-        )
+        one_a_layer = (tables.shape[1],) + (1,) * (tables.ndim - 2)
+        shape = tables.shape[1:] if "means" in data else one_a_layer
         uniform = jax.random.uniform(round.key, (1 + np.prod(shape),), jnp.float32)
         table = tables[(uniform[0] * len(tables)).astype(jnp.int32) if len(tables) > 1 else 0]
         noise = uniform[1:].reshape(shape)

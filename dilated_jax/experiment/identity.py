@@ -79,11 +79,8 @@ def _learner(entry: Entry) -> dict[str, Any]:
 
 def _adversary(adversary: Any, data: Any) -> dict[str, Any]:
     described = {"kind": kind_of(adversary), "losses": _digest(*jax.tree.leaves(data))}
-    return (
-        described
-        if not _source(type(adversary)) and isinstance(adversary, Options)
-        else described | {"object": _describe(adversary)}
-    )
+    builtin = isinstance(adversary, Options) and not _source(type(adversary))
+    return described if builtin else described | {"object": _describe(adversary)}
 
 
 def identify(plan: Plan) -> dict[str, Any]:

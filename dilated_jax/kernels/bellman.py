@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.kernels.greedy import Layer
 from dilated_jax.kernels.intervals import Intervals
-from dilated_jax.kernels.lanes import as_floats, scan_layers, settle, single_lane, total
+from dilated_jax.kernels.lanes import Layer, as_floats, scan_layers, settle, single_lane, total
 from dilated_jax.kernels.reach import check_shapes, shared_product
 
 

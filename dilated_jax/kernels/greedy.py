@@ -15,12 +15,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.kernels.lanes import LONGEST_CHAIN, VECTOR, inner, layer, least, on_cpu, settle
+from dilated_jax.kernels.lanes import (
+    LONGEST_CHAIN,
+    VECTOR,
+    Layer,
+    inner,
+    layer,
+    least,
+    on_cpu,
+    settle,
+)
 
 MOST_THRESHOLDS = 7
 SHALLOW_DEPTHS = (3, 6)
 
-Layer = int | Int[Array, ""]
 Table = Float[Array, "layers X A S lanes"]
 Values = Float[Array, "S K lanes"]
 Step = Callable[[Layer, Values], Values]

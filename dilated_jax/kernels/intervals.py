@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.kernels.greedy import Layer, Sorted, Thresholds, arrange
-from dilated_jax.kernels.lanes import as_floats, settle, single_lane, total
+from dilated_jax.kernels.greedy import Sorted, Thresholds, arrange
+from dilated_jax.kernels.lanes import Layer, as_floats, settle, single_lane, total
 
 
 class Bounds(NamedTuple):

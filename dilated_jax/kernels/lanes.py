@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Int
 
 Tree = TypeVar("Tree")
+Layer = int | Int[Array, ""]
 
 VECTOR = 16  # float32 numbers in a CPU's widest register, and in a cache line
 LONGEST_CHAIN = 64
@@ -96,7 +98,7 @@ def scan_layers(
     )
 
 
-def layer(table: Array, h: int | Array) -> Array:
+def layer(table: Array, h: Layer) -> Array:
     """`table[h]`. A long CPU loop that slices at a traced index does not vectorise."""
     return table[h] if isinstance(h, int) else settle(lax.dynamic_index_in_dim(table, h, 0, False))
 

@@ -8,15 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.kernels.greedy import Layer
-from dilated_jax.kernels.lanes import (
-    as_floats,
-    inner,
-    matmul,
-    on_cpu,
-    scan_layers,
-    settle,
-)
+from dilated_jax.kernels.lanes import Layer, as_floats, inner, matmul, on_cpu, scan_layers, settle
 
 SMALLEST_MATMUL = 16
 

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float
 
-from dilated_jax.kernels.greedy import Layer, Sorted, Values, arrange
+from dilated_jax.kernels.greedy import Sorted, Values, arrange
 from dilated_jax.kernels.intervals import Intervals
 from dilated_jax.kernels.lanes import (
+    Layer,
     as_floats,
     greatest,
     inner,
@@ -117,10 +118,10 @@ def _sifted(
     values = settle(jnp.concatenate(settle(by_side), 1))
     targets = jnp.arange(values.shape[1], dtype=jnp.int32)
 
-    sums = settle(total(settle(total(values, 0)), 1)).reshape(-1, states)
+    sums = settle(settle(total(values, 0)).sum(1)).reshape(-1, states)
     alike = jnp.argmax(sums[:, :, None] == sums[:, None], 2).astype(jnp.int32).ravel()
     alike = settle(targets // states * states + alike)
-    equal = greatest(settle(greatest(jnp.abs(values - settle(values[:, alike])), 0)), 1) == 0
+    equal = settle(greatest(jnp.abs(values - settle(values[:, alike])), 0)).max(1) == 0
     original, varies = settle(jnp.where(equal, alike, targets)), _varies(values)
     needed = varies.any(1) & (original == targets)
     queue, count = jnp.argsort(~needed).astype(jnp.int32), needed.sum(dtype=jnp.int32)

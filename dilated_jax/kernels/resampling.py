@@ -43,9 +43,8 @@ def _by_lanes(
             coupling = settle(kept[: size - 1 - k] * inner(block[k + 1 :], block[k : k + 1], 1) / 2)
             rows[k] = settle(alone[k] - sum(coupling[j - k - 1] * rows[j] for j in rows))
         scaled = settle(kept[:-1, None] * block)
-        return identities + kept[-1] * series - sum(
-            scaled[k][:, None] * rows[k] for k in rows
-        ), None
+        subtracted = sum(scaled[k][:, None] * rows[k] for k in rows)
+        return identities + kept[-1] * series - subtracted, None
 
     return lax.scan(step, series, _side_by_side(blocks), reverse=True)[0]
 

@@ -20,7 +20,6 @@ class Agent:
         self.problem = problem
         self.state = learner.init(problem, Stream.INIT.root(seed))
         self.episode = 0
-        self._learner = learner
         self._rng = np.random.default_rng(seed)
         self._table: np.ndarray | None = None
 
@@ -34,6 +33,7 @@ class Agent:
         on_host = runs_on_host(learner, problem)
         self._update = update if on_host else jax.jit(update)
         self._at_state = at_state if on_host else jax.jit(at_state)
+        self._tabulate = jax.jit(lambda problem, state: learner.policy(problem, state))
 
     @property
     def policy(self) -> Any:
@@ -41,7 +41,7 @@ class Agent:
         if not self.problem.states:
             return lambda h, x: self._at_state(self.problem, self.state, h, jnp.asarray(x, float))
         if self._table is None:
-            self._table = np.asarray(self._learner.policy(self.problem, self.state))
+            self._table = np.asarray(self._tabulate(self.problem, self.state))
         return self._table
 
     def act(self, h: int, state: Any) -> int:

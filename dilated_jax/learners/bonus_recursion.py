@@ -120,10 +120,8 @@ class Recursion:
 
     def _policy_and_bonus(self, node: _Node, episode: int) -> tuple[np.ndarray, np.ndarray]:
         later = self._continuation(node, episode + 1)[episode]
-        policy, norms = (
-            self._policy(node, episode),
-            self._norms(node, slice(episode, episode + 1))[0],
-        )
+        policy = self._policy(node, episode)
+        (norms,) = self._norms(node, slice(episode, episode + 1))
         return policy, norms + policy @ norms + later
 
     def _continuation(self, node: _Node, episodes: int) -> Float[np.ndarray, "episodes A"]:

@@ -127,6 +127,7 @@ def _draw(cumulative: Array, key: Array, *row: Array) -> Array:
 def _continuous(mdp: ContinuousMDP, episodes: int, needs: Collection[str]) -> Problem:
     if "transitions" in needs:
         raise InputError("this setting needs a table of transitions; use a finite MDP")
+    simulator = Simulator(Partial(mdp.start), Partial(mdp.step))
     return Problem(
         mdp.horizon,
         mdp.actions,
@@ -135,7 +136,5 @@ def _continuous(mdp: ContinuousMDP, episodes: int, needs: Collection[str]) -> Pr
         state_shape=jax.eval_shape(mdp.start, jax.random.key(0)).shape,
         fixed_start=mdp.fixed_start,
         features=Partial(mdp.features) if "features" in needs else None,
-        simulator=Simulator(Partial(mdp.start), Partial(mdp.step))
-        if "simulator" in needs
-        else None,
+        simulator=simulator if "simulator" in needs else None,
     )

@@ -10,9 +10,8 @@ from jax import Array
 from jaxtyping import Float
 
 from dilated_jax.kernels.bellman import backward_induction, evaluate
-from dilated_jax.kernels.greedy import Layer
 from dilated_jax.kernels.intervals import Bounds
-from dilated_jax.kernels.lanes import greatest, over_table, total
+from dilated_jax.kernels.lanes import Layer, greatest, over_table, total
 from dilated_jax.learners import Estimates
 from dilated_jax.mdps import planning
 from dilated_jax.simulation.finite_world import FiniteWorld, Tables, Totals

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from dilated_jax.kernels.greedy import Layer
-from dilated_jax.kernels.lanes import over_table, scan_layers, settle, total
+from dilated_jax.kernels.lanes import Layer, over_table, scan_layers, settle, total
 from dilated_jax.kernels.reach import Factors, reach
 from dilated_jax.kernels.sampling import choose, cumulative_table, lookup, search
 from dilated_jax.learners import Trajectory

@@ -4,11 +4,11 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from dilated_jax import limits
 from dilated_jax.kernels.lanes import VECTOR
 from dilated_jax.learners.problem import as_arrays
+from dilated_jax.mdps import MDP
 from dilated_jax.simulation import devices
 from dilated_jax.simulation.program import Program
 
@@ -33,9 +33,8 @@ def piece_size(program: Program) -> int:
     plan, group = program.plan, program.group
     size, memory_gb = bytes_per_run(program), plan.settings.memory_gb
     # Every device also holds the MDP's transitions and their cumulative sums.
-    tables = (
-        2 * getattr(plan.mdp, "transitions", np.zeros(0)).size * jnp.result_type(float).itemsize
-    )
+    entries = plan.mdp.transitions.size if isinstance(plan.mdp, MDP) else 0
+    tables = 2 * entries * jnp.result_type(float).itemsize
     available = max(0, devices.device_memory() - tables) if memory_gb is None else 1e9 * memory_gb
     mend = "use a smaller MDP, smaller constants or fewer adversaries, or raise memory_gb"
     name = plan.entries[group.members[0]].name

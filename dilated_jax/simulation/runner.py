@@ -103,10 +103,8 @@ class Simulation:
         length = 1
         while progress.episode < plan.episodes:
             record = int(np.searchsorted(plan.records, progress.episode, "right"))
-            first, last = (
-                progress.episode,
-                min(progress.episode + length, int(plan.records[record])),
-            )
+            first = progress.episode
+            last = min(first + length, int(plan.records[record]))
             began = time.perf_counter() - program.compile_seconds
             carry, reports = program.advance(carry, first, last)
             seconds = time.perf_counter() - program.compile_seconds - began

@@ -35,10 +35,8 @@ def restore(template: Carry, arrays: dict[str, np.ndarray]) -> Carry:
             raise InputError(f"the checkpoint's {name} does not fit this learner; start afresh")
         padding = np.minimum(np.arange(len(leaf)), len(arrays[name]) - 1)
         placed = devices.place(arrays[name][padding].view(plain.dtype), devices.RUNS)
-        return (
-            jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
-            if _is_key(leaf)
-            else placed
-        )
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
+        return placed
 
     return jax.tree.map_with_path(fill, template)

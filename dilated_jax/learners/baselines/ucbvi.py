@@ -8,8 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from dilated_jax.kernels.bellman import backward_induction
-from dilated_jax.kernels.greedy import Layer
-from dilated_jax.kernels.lanes import least, settle, total
+from dilated_jax.kernels.lanes import Layer, least, settle, total
 from dilated_jax.kernels.weights import centred, normalised
 from dilated_jax.learners.base import Constants, LaneLearner, Trajectory
 from dilated_jax.learners.confidence import count_moves, visited_pairs
