@@ -25,6 +25,7 @@ from dilated_jax.kernels.lanes import (
     on_cpu,
     settle,
 )
+from dilated_jax.kernels.sampling import lookup
 
 MOST_THRESHOLDS = 7
 SHALLOW_DEPTHS = (3, 6)
@@ -82,13 +83,20 @@ class Sorted(NamedTuple):
         states, count, lanes = values.shape
         columns = settle(values.reshape(states, -1))
         owner = settle(h * lanes + jnp.arange(count * lanes, dtype=jnp.int32) % lanes)
+        largest = _ranking(columns)
 
         def take(table: Array, rows: Array) -> Array:
             return table.reshape(-1, table.shape[-1]).at[rows].get(mode="promise_in_bounds")
 
+        def best(depth: int) -> tuple[Array, Array]:
+            """The rows of `width` for each column's best states, and their values."""
+            order = largest(depth)
+            ranked = lookup(columns, order, jnp.arange(count * lanes))
+            return settle(((owner * states + order).astype(jnp.uint32), ranked))
+
         if not on_cpu():
-            order, ranked = _ranking(columns)(states)
-            width, slack = take(self.width, owner * states + order), take(self.slack, owner)
+            rows, ranked = best(states)
+            width, slack = take(self.width, rows), take(self.slack, owner)
             poured = jnp.clip(slack - (jnp.cumsum(width, 0) - width), 0, width)
             return jnp.sum(poured * ranked[..., None], 0)
 
@@ -98,14 +106,11 @@ class Sorted(NamedTuple):
             return (left - poured, gain + poured * value[:, None]), None
 
         def to_depth(depth: int) -> Array:
-            order, ranked = largest(depth)
-            rows = settle((owner * states + order).astype(jnp.uint32))
             slack = take(self.slack, owner.astype(jnp.uint32))
             unroll = depth if depth <= LONGEST_CHAIN else 16
             carry = (slack, jnp.zeros_like(slack))
-            return lax.scan(pour, carry, (rows, ranked), unroll=unroll)[0][1]
+            return lax.scan(pour, carry, best(depth), unroll=unroll)[0][1]
 
-        largest = _ranking(columns)
         cases = [functools.partial(to_depth, depth) for depth in _depths(states)]
         return settle(lax.switch(self.depth[h], cases))
 
@@ -136,24 +141,22 @@ def _depths(states: int) -> list[int]:
     return [depth for depth in SHALLOW_DEPTHS if 3 * depth < 2 * states] + [states]
 
 
-def _ranking(values: Float[Array, "S N"]) -> Callable[[int], tuple[Array, Array]]:
-    """A function of k that gives where each column's k largest values are, and those values."""
-    states = len(values)
-    if not on_cpu() or states > LONGEST_CHAIN:
+def _ranking(values: Float[Array, "S N"]) -> Callable[[int], Int[Array, "k N"]]:
+    """A function of k that gives where each column's k largest values are, largest first."""
+    if not on_cpu() or len(values) > LONGEST_CHAIN:
         order = jnp.argsort(values, axis=0, descending=True).astype(jnp.int32)
-        return lambda k: (order[:k], jnp.take_along_axis(values, order[:k], axis=0))
+        return lambda k: order[:k]
     # On a CPU, comparing all pairs beats sorting.
     index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
     ahead = (jnp.where(j < index, f >= values, f > values) for j, f in enumerate(values))
-    rank = settle(functools.reduce(lax.add, (x.astype(jnp.int32) for x in ahead)))
+    ranks = list(settle(functools.reduce(lax.add, (x.astype(jnp.int32) for x in ahead))))
 
-    def largest(k: int) -> tuple[Array, Array]:
-        place = lax.broadcasted_iota(jnp.int32, values[:k].shape, 0)
-        order, ranked = jnp.zeros_like(place), jnp.zeros_like(values[:k])
-        for j in range(states):
-            order = jnp.where(rank[j] == place, j, order)
-            ranked = jnp.where(rank[j] == place, values[j], ranked)
-        return order, settle(ranked)
+    def largest(k: int) -> Array:
+        place = lax.broadcasted_iota(jnp.int32, (k, values.shape[1]), 0)
+        order = jnp.zeros_like(place)
+        for j, rank in enumerate(ranks):
+            order = jnp.where(rank == place, j, order)
+        return settle(order)
 
     return largest
 

@@ -51,9 +51,7 @@ def _reduce(pairwise: Callable, whole: Callable, array: Array, axis: int) -> Arr
     size = array.shape[axis]
     if not on_cpu() or not 0 < size <= LONGEST_CHAIN:
         return whole(array, axis=axis)
-    return functools.reduce(
-        pairwise, (lax.index_in_dim(array, i, axis, False) for i in range(size))
-    )
+    return functools.reduce(pairwise, jnp.unstack(array, axis=axis))
 
 
 total = functools.partial(_reduce, lax.add, jnp.sum)
@@ -66,8 +64,8 @@ def inner(left: Array, right: Array, axis: int) -> Array:
     size = left.shape[axis]
     if not on_cpu() or not 0 < size <= LONGEST_CHAIN:
         return jnp.sum(left * right, axis)
-    part = functools.partial(lax.index_in_dim, axis=axis, keepdims=False)
-    return functools.reduce(jnp.add, (part(left, i) * part(right, i) for i in range(size)))
+    parts = (jnp.unstack(array, axis=axis) for array in (left, right))
+    return functools.reduce(jnp.add, map(jnp.multiply, *parts))
 
 
 def over_table(reduce: Callable[[Array, int], Array], table: Array) -> Array:
