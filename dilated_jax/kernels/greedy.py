@@ -8,10 +8,12 @@ them and averages over a policy.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -74,8 +76,8 @@ class Sorted(NamedTuple):
     a row's whole slack, a CPU pours into the best few alone.
     """
 
-    width: Float[Array, "layers lanes S R"]
-    slack: Float[Array, "layers lanes R"]
+    width: Float[Array, "layers*lanes*S R"]
+    slack: Float[Array, "layers*lanes R"]
     depth: Int[Array, "layers"]  # which of `_depths` is enough for every row
 
     def _poured(self, h: Layer, values: Values) -> Float[Array, "K*lanes R"]:
@@ -85,28 +87,25 @@ class Sorted(NamedTuple):
         owner = settle(h * lanes + jnp.arange(count * lanes, dtype=jnp.int32) % lanes)
         largest = _ranking(columns)
 
-        def take(table: Array, rows: Array) -> Array:
-            return table.reshape(-1, table.shape[-1]).at[rows].get(mode="promise_in_bounds")
-
         def best(depth: int) -> tuple[Array, Array]:
             """The rows of `width` for each column's best states, and their values."""
             order = largest(depth)
             ranked = lookup(columns, order, jnp.arange(count * lanes))
-            return settle(((owner * states + order).astype(jnp.uint32), ranked))
+            return settle((owner * states + order, ranked))
 
         if not on_cpu():
             rows, ranked = best(states)
-            width, slack = take(self.width, rows), take(self.slack, owner)
+            width, slack = lookup(self.width, rows), lookup(self.slack, owner)
             poured = jnp.clip(slack - (jnp.cumsum(width, 0) - width), 0, width)
             return jnp.sum(poured * ranked[..., None], 0)
 
         def pour(carry: tuple[Array, Array], state: tuple[Array, Array]) -> tuple[tuple, None]:
             (left, gain), (row, value) = carry, state
-            poured = jnp.minimum(take(self.width, row), left)
+            poured = jnp.minimum(lookup(self.width, row), left)
             return (left - poured, gain + poured * value[:, None]), None
 
         def to_depth(depth: int) -> Array:
-            slack = take(self.slack, owner.astype(jnp.uint32))
+            slack = lookup(self.slack, owner)
             unroll = depth if depth <= LONGEST_CHAIN else 16
             carry = (slack, jnp.zeros_like(slack))
             return lax.scan(pour, carry, best(depth), unroll=unroll)[0][1]
@@ -149,7 +148,7 @@ def _ranking(values: Float[Array, "S N"]) -> Callable[[int], Int[Array, "k N"]]:
     # On a CPU, comparing all pairs beats sorting.
     index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
     ahead = (jnp.where(j < index, f >= values, f > values) for j, f in enumerate(values))
-    ranks = list(settle(functools.reduce(lax.add, (x.astype(jnp.int32) for x in ahead))))
+    ranks = settle(functools.reduce(lax.add, (x.astype(jnp.int32) for x in ahead)))
 
     def largest(k: int) -> Array:
         place = lax.broadcasted_iota(jnp.int32, (k, values.shape[1]), 0)
@@ -161,18 +160,23 @@ def _ranking(values: Float[Array, "S N"]) -> Callable[[int], Int[Array, "k N"]]:
     return largest
 
 
-def arrange(width: Table, slack: Float[Array, "layers X A lanes"]) -> Thresholds | Sorted:
-    layers, sources, actions, states, lanes = width.shape
-    width, rows = settle(width), sources * actions
+def arrange(
+    lower: Table, upper: Table, slack: Float[Array, "layers X A lanes"]
+) -> Thresholds | Sorted:
+    layers, sources, actions, states, lanes = lower.shape
     if on_cpu() and states <= MOST_THRESHOLDS:
-        return Thresholds(width, slack)
-    narrowest = settle(least(width, 3))
+        return Thresholds(settle(upper - lower), slack)
+    pairs = np.arange(sources * actions).reshape(sources, actions).T.ravel()
+    if on_cpu() and len(pairs) > VECTOR // 2:
+        pairs = np.pad(pairs, (0, -len(pairs) % VECTOR))
+
+    def rows(table: Array) -> Float[Array, "layers R n"]:
+        flat = table.reshape(layers, sources * actions, math.prod(table.shape[3:]))
+        return lookup(flat, np.arange(layers)[:, None], pairs)
+
+    width = settle(rows(upper) - rows(lower)).reshape(layers, len(pairs), states, lanes)
+    slack, narrowest = settle((rows(slack), least(width, 2)))
     too_shallow = [slack > depth * narrowest for depth in _depths(states)[:-1]]
-    depth = settle(sum(too_shallow, jnp.zeros(slack.shape, jnp.int32))).max((1, 2, 3))
-    tables = (
-        settle(width.transpose(0, 4, 3, 2, 1).reshape(layers, lanes, states, rows)),
-        slack.transpose(0, 3, 2, 1).reshape(layers, lanes, rows),
-    )
-    spare = -rows % VECTOR if on_cpu() and rows > VECTOR // 2 else 0
-    width, slack = (jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) for x in tables)
-    return settle(Sorted(width, slack, depth))
+    depth = settle(sum(too_shallow, jnp.zeros(slack.shape, jnp.int32))).max((1, 2))
+    width, slack = width.swapaxes(1, 3), slack.swapaxes(1, 2)
+    return settle(Sorted(width.reshape(-1, len(pairs)), slack.reshape(-1, len(pairs)), depth))

@@ -32,7 +32,7 @@ class Intervals(NamedTuple):
         lower, upper = settle((lower, upper))
         slack = settle(jnp.maximum(1 - total(lower, 3), 0))
         excess = settle(jnp.maximum(total(upper, 3) - 1, 0))
-        return cls(lower, upper, slack, excess, arrange(upper - lower, slack))
+        return cls(lower, upper, slack, excess, arrange(lower, upper, slack))
 
     def greedy(self, h: Layer, values: Float[Array, "S lanes"]) -> Float[Array, "S A lanes"]:
         """The largest expected value that each pair of layer h allows."""

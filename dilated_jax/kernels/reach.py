@@ -24,7 +24,7 @@ def shared_product(matrix: Float[Array, "M N"], lanes: Float[Array, "N lanes"]) 
     """One matrix times every lane's vector."""
     if on_cpu() and matrix.shape[1] < SMALLEST_MATMUL:
         return inner(matrix[..., None], lanes[None], 1)
-    return matmul(matrix, lanes)
+    return matmul(settle(matrix), lanes)
 
 
 @jax.named_scope("evaluation")

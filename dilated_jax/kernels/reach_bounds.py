@@ -60,7 +60,7 @@ def reach_bounds(
     policy_0, lower_0, upper_0, slack_0 = (
         at_starts(table[0])[None] for table in (policy, lower, upper, slack)
     )
-    step_0 = arrange(upper_0 - lower_0, slack_0).under(lower_0, policy_0)
+    step_0 = arrange(lower_0, upper_0, slack_0).under(lower_0, policy_0)
     step = rows.under(lower, policy[:-1])
 
     def sweep(values: Values, top: Layer) -> Float[Array, "K lanes"]:
@@ -123,16 +123,16 @@ def _sifted(
     alike = settle(targets // states * states + alike)
     equal = settle(greatest(jnp.abs(values - settle(values[:, alike])), 0)).max(1) == 0
     original, varies = settle(jnp.where(equal, alike, targets)), _varies(values)
-    needed = varies.any(1) & (original == targets)
-    queue, count = jnp.argsort(~needed).astype(jnp.int32), needed.sum(dtype=jnp.int32)
-    size = min(len(targets), TARGETS_AT_ONCE)
+    so_far = settle(jnp.cumsum(varies.any(1) & (original == targets), dtype=jnp.int32))
+    needed, size = so_far[-1], min(len(targets), TARGETS_AT_ONCE)
 
     def sweep_part(part: Array, bounds: Array) -> Array:
-        chosen = settle(queue[jnp.minimum(part * size + jnp.arange(size), count - 1)])
+        places = jnp.minimum(part * size + jnp.arange(size, dtype=jnp.int32), needed - 1)
+        chosen = settle(jnp.searchsorted(so_far, places, "right", method="compare_all"))
         top = settle(chosen[:, None] // states % layers)
         return bounds.at[chosen].set(sweep(settle(values[:, chosen]), top))
 
-    bounds = lax.fori_loop(0, -(-count // size), sweep_part, values[0])
+    bounds = lax.fori_loop(0, -(-needed // size), sweep_part, values[0])
     return jnp.where(varies, bounds[original], values[0]).reshape(-1, layers, states, lanes)
 
 

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from dilated_jax.kernels.lanes import settle
 
 
-def lookup(table: Array, *indices: Array | int) -> Array:
+def lookup(table: Array, *indices: ArrayLike) -> Array:
     """`table[indices]` for indices known to be in range."""
     flat = jnp.uint32(0)
     for size, index in zip(table.shape, indices, strict=False):

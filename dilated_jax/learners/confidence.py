@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -45,11 +46,9 @@ def visited_pairs(problem: Problem, trajectory: Trajectory) -> Bool[Array, "H S 
 
 
 def count_moves(moves: Array, trajectory: Trajectory) -> Array:
-    layers, states, actions, _, lanes = moves.shape
-    x, a = trajectory.states, trajectory.actions
-    move = settle((x[:-1] * actions + a[:-1]) * states + x[1:])
-    hit = move[:, None] == jnp.arange(states * actions * states)[:, None]
-    return (moves.reshape(layers, states * actions * states, lanes) + hit).reshape(moves.shape)
+    x, a, _ = trajectory
+    layer, lane = np.ogrid[: len(moves), : moves.shape[-1]]
+    return moves.at[layer, x[:-1], a[:-1], x[1:], lane].add(1, mode="promise_in_bounds")
 
 
 class ModelLearner(LaneLearner):
