@@ -108,10 +108,21 @@ def test_pouring_into_the_best_few_states_matches_an_lp(float64, needed, depth):
     rng = np.random.default_rng(4)
     lower = 0.5 * rng.dirichlet(np.ones(11), 3)
     upper, values = lower + 0.5 / np.array([[1], [needed], [2]]), rng.normal(size=11)
-    tables = (x[None, :, None, :, None] for x in (lower, upper))
-    assert jax.jit(Intervals.between)(*tables).rows.depth == depth
-    expected = [best_expectation(values, *row, 1) for row in zip(lower, upper, strict=True)]
-    assert_allclose(jax.jit(kernels.interval_expectation)(values, lower, upper), expected)
+    intervals = jax.jit(Intervals.between)(*(x[None, None, :, :, None] for x in (lower, upper)))
+    assert intervals.rows.depth == depth
+    policy = np.array([0.2, 0.5, 0.3])
+
+    @jax.jit
+    def step(values):
+        under = intervals.rows.under(intervals.lower, jnp.asarray(policy)[None, None, :, None])
+        return intervals.greedy(0, values[:, None]), under(0, values[:, None, None])
+
+    for ties in (1, 2, 3, 5, 6, 11):
+        tied = np.minimum(values, np.sort(values)[-ties])
+        expected = [best_expectation(tied, *row, 1) for row in zip(lower, upper, strict=True)]
+        by_pair, by_state = step(tied)
+        assert_allclose(by_pair.ravel(), expected)
+        assert_allclose(by_state.ravel(), policy @ expected)
 
 
 def test_skipping_equal_and_constant_targets_changes_nothing(float64):

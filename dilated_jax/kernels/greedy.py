@@ -21,6 +21,7 @@ from dilated_jax.kernels.lanes import (
     LONGEST_CHAIN,
     VECTOR,
     Layer,
+    greatest,
     inner,
     layer,
     least,
@@ -122,18 +123,31 @@ class Sorted(NamedTuple):
         return settle(certain + poured.reshape(actions, sources, -1).swapaxes(0, 1))
 
     def under(self, lower: Table, policy: Float[Array, "layers X A lanes"]) -> Step:
-        _, sources, actions, lanes = policy.shape
+        _, sources, actions, states, lanes = lower.shape
         # The term lower·f is linear, so the policy can average its rows once for every f.
         certain = settle(inner(policy[:, :, :, None], lower, 2))
         by_lane = settle(policy.swapaxes(1, 3))
+        slack = self.slack[:, : actions * sources].reshape(by_lane.shape)
+        mean_slack = settle(settle(inner(by_lane, slack, 2)).swapaxes(1, 2))
+        depth = settle(jnp.array(_depths(states))[self.depth])
 
-        def step(h: Layer, values: Values) -> Values:
-            poured = self._poured(h, values)[:, : actions * sources]
-            mean = inner(layer(by_lane, h)[None], poured.reshape(-1, lanes, actions, sources), 2)
-            mean = settle(settle(mean.reshape(-1, sources)).T).reshape(sources, -1, lanes)
-            return inner(layer(certain, h)[:, :, None], values[None], 1) + mean
+        def poured(h: Layer, values: Values) -> Values:
+            rows = self._poured(h, values)[:, : actions * sources]
+            mean = inner(layer(by_lane, h)[None], rows.reshape(-1, lanes, actions, sources), 2)
+            return settle(mean.reshape(-1, sources)).T.reshape(sources, -1, lanes)
 
-        return step
+        def tied_or_poured(h: Layer, values: Values) -> Values:
+            """If enough states tie for the best value, as many do at 0, they take all the slack."""
+            best = settle(greatest(values, 0))
+            ties = settle(sum((f == best).astype(jnp.int32) for f in values))
+            return lax.cond(
+                jnp.min(ties) >= depth[h],
+                lambda: layer(mean_slack, h)[:, None] * best,
+                lambda: poured(h, values),
+            )
+
+        gain = tied_or_poured if on_cpu() else poured
+        return lambda h, f: inner(layer(certain, h)[:, :, None], f[None], 1) + settle(gain(h, f))
 
 
 def _depths(states: int) -> list[int]:
