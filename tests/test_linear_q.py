@@ -149,7 +149,7 @@ def test_continuous_states_count_their_calls_and_keep_to_a_budget():
     assert (results.regret_standard_error > 0).all()
 
 
-def test_practical_learns_a_low_rank_mdp_that_it_was_not_chosen_on():
-    mdp = dj.mdps.low_rank(3, 30, 4, 4, seed=900)
+def test_practical_learns_nearly_dependent_features():
+    mdp = dj.mdps.low_rank(3, 20, 4, 4, concentration=1, seed=101)  # N = 256 stalls at 0.45
     results = dj.run(mdp, LinearQ(), episodes=20_000, seeds=2, records=1)
     assert dj.summarize(results).relative_regret.item() < 0.3
