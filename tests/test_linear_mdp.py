@@ -143,13 +143,18 @@ def test_regret_counts_every_episode_as_it_was_played():
     assert "reconstruction" in results.note.item()
 
 
-def test_short_runs_are_refused_with_the_least_t():
+@pytest.mark.parametrize("options", [{}, {"M": 400}, {"N0": 5000}])
+def test_short_runs_are_refused_with_the_least_t(options):
+    learner = LinearMDP(**options)
     with pytest.raises(dj.InputError, match=r"least T at these constants is (\d+)") as refusal:
-        dj.run(MDP, LinearMDP(), episodes=100)
+        dj.run(MDP, learner, episodes=100)
     least = int(str(refusal.value).split(" is ")[2].split(".")[0])
-    LinearMDP().resolve(dj.Problem.from_mdp(MDP, least, ["features"]))
+    learner.resolve(dj.Problem.from_mdp(MDP, least, ["features"]))
     with pytest.raises(dj.InputError, match=f"is {least}"):
-        dj.run(MDP, LinearMDP(), episodes=least - 1)
+        dj.run(MDP, learner, episodes=least - 1)
+
+
+def test_paper_refuses_with_its_numbers():
     with pytest.raises(dj.InputError, match=r"T0 = \d+.*W = \d.*practical"):
         dj.run(MDP, LinearMDP(preset="paper"), episodes=10**9)
 

@@ -37,6 +37,8 @@ from dilated_jax.learners.linear_mdp_epoch import (
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import Count, NonNegative, OpenShare, Positive
 
+FEWEST_PLAYS = 8  # of each of the cover's policies, under `practical`
+
 
 class State(NamedTuple):
     constants: Constants
@@ -105,14 +107,17 @@ class LinearMDP(LinearLearner):
     def _practical(self, problem: Problem) -> dict[str, Any]:
         self.refuse_unused('unless preset = "paper"', "delta")
         H, d, T = problem.horizon, problem.dimension, problem.episodes
-        sizes = self.given(M=1, N=practical_length(d, 2 * math.sqrt(T)), **practical_cover(problem))
-        W, M0 = 2 * sizes["M"] * sizes["N"], sizes["M0"]
+        sizes = self.given(M=1, **practical_cover(problem))
+        M, M0 = sizes["M"], sizes["M0"]
+        room = max(1, (T - M0 * (self.N0 or FEWEST_PLAYS)) // (2 * M))  # for one epoch
+        sizes |= self.given(N=practical_length(d, min(2 * math.sqrt(T), room)))
+        W = 2 * M * sizes["N"]
         return sizes | self.given(
             eta=60 / H * math.sqrt(W / T),
             gamma=1e-4,
             beta=1e-4,
             exploration=0.01,
-            N0=min(max((T - W) // (20 * M0), 8), 32),
+            N0=min(max((T - W) // (20 * M0), FEWEST_PLAYS), 32),
             alpha=M0 / 2,
         )
 
