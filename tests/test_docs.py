@@ -58,7 +58,9 @@ def test_the_map_of_the_paper_names_real_functions():
             assert re.search(rf"(def|class) {name}\b", source), name
 
 
-@pytest.mark.parametrize("module", ["bellman", "intervals", "reach", "resampling", "weights"])
+@pytest.mark.parametrize(
+    "module", ["bellman", "intervals", "reach", "reach_bounds", "resampling", "weights"]
+)
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"dilated_jax.kernels.{module}"))
     assert outcome.attempted and not outcome.failed
