@@ -34,6 +34,9 @@ class Intervals(NamedTuple):
         excess = settle(jnp.maximum(total(upper, 3) - 1, 0))
         return cls(lower, upper, slack, excess, arrange(lower, upper, slack))
 
+    def bounds(self) -> Bounds:
+        return Bounds(self.lower, self.upper)
+
     def greedy(self, h: Layer, values: Float[Array, "S lanes"]) -> Float[Array, "S A lanes"]:
         """The largest expected value that each pair of layer h allows."""
         return self.rows.of_pairs(self.lower, h, values)

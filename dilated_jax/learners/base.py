@@ -169,7 +169,7 @@ def enter_lanes(batch: Any) -> Any:
 
 
 def leave_lanes(tree: Any) -> Any:
-    return from_lanes(_replace(Intervals, lambda i: Bounds(i.lower, i.upper), tree))
+    return from_lanes(_replace(Intervals, Intervals.bounds, tree))
 
 
 def _replace(kind: type, change: Callable[[Any], Any], tree: Any) -> Any:

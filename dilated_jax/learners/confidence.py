@@ -25,10 +25,6 @@ class Model(NamedTuple):
     moves: Int[Array, "H-1 S A S lanes"]
     intervals: Any  # Bounds when stored, Intervals while running
 
-    @property
-    def bounds(self) -> Bounds:
-        return Bounds(self.intervals.lower, self.intervals.upper)
-
 
 class State(NamedTuple):
     """What policy optimization carries from one episode to the next."""

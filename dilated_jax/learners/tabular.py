@@ -80,7 +80,8 @@ class Tabular(ModelLearner):
         dilated = evaluate(bonus, policy, self.plausible(problem, model), c.dilation)
 
         bonus = jnp.broadcast_to(bonus, q.shape)
-        estimates = Estimates(policy, q, bonus, dilated, low, high, model.bounds if model else None)
+        bounds = None if model is None else model.intervals.bounds()
+        estimates = Estimates(policy, q, bonus, dilated, low, high, bounds)
 
         # Step 4, and Step 1 of the next episode.
         model = observe(problem, model, trajectory)

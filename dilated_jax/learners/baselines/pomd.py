@@ -40,5 +40,6 @@ class POMD(ImportanceLearner):
         losses = estimate_losses(problem, trajectory, high, c.gamma)
         q = -evaluate(-losses, policy, self.plausible(problem, model))  # the least over the set
         none = jnp.zeros_like(q)
-        estimates = Estimates(policy, q, none, none, None, high, model.bounds if model else None)
+        bounds = None if model is None else model.intervals.bounds()
+        estimates = Estimates(policy, q, none, none, None, high, bounds)
         return State(c, *reweigh(scores, q, c.eta), observe(problem, model, trajectory)), estimates
