@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from dilated_jax import moved  # noqa: F401
+
 if TYPE_CHECKING:
     from dilated_jax import adversaries, kernels, learners, mdps
     from dilated_jax.checking.learner import check_learner

@@ -18,7 +18,7 @@ class HostLostError(ConnectionError):
 
 
 @contextmanager
-def blame(place: object) -> Iterator[None]:
+def error_context(place: object) -> Iterator[None]:
     """Prefix any `InputError` with the file or table that it came from."""
     try:
         yield

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from random_programs import OPERATIONS, assert_agreement, random_program
 
 from dilated_jax.batching import rules
-from dilated_jax.batching.lanes import plain_vmap, settle
+from dilated_jax.batching.lanes import materialize, plain_vmap
 from dilated_jax.batching.transform import lanes_available, vmap_last
 
 SHARED = np.arange(24.0).reshape(2, 3, 4) / 24
@@ -141,7 +141,7 @@ def test_plain_vmap_is_jax_s_own():
     assert lanes_available() and traced(vmap_last) != plain
     with plain_vmap(True):
         assert traced(vmap_last) == plain
-        assert settle(SHARED) is SHARED
+        assert materialize(SHARED) is SHARED
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,8 @@ from dilated_jax.learners import (
     Tabular,
     Trajectory,
 )
+from dilated_jax.learners.predictive.predictions import Predictions
 from dilated_jax.learners.problem import as_arrays
-from dilated_jax.learners.tabular.predictions import Predictions
 
 LATE, STEPS = 1_900_000_000, 20_000
 

@@ -7,7 +7,7 @@ from reference.programs import play
 
 import dilated_jax as dj
 from dilated_jax.adversaries import Adaptive, Stochastic
-from dilated_jax.batching.jointly import jointly
+from dilated_jax.batching.control import batch_cond
 from dilated_jax.learners import Predictive, Trajectory, Watchful
 from study.opponents import hidden_change
 
@@ -91,7 +91,7 @@ def test_a_run_does_not_depend_on_who_else_has_rung(float64):
 )
 def test_a_batch_works_or_skips_as_one(vote, flags, done):
     def step(flag, x):
-        return jointly(getattr(jax.numpy, vote), flag, lambda x, y: x + y, x, np.float32(1))
+        return batch_cond(getattr(jax.numpy, vote), flag, lambda x, y: x + y, x, np.float32(1))
 
     assert jax.vmap(step)(np.array(flags, bool), np.zeros(2, "f")).tolist() == [done] * 2
 

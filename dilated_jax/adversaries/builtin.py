@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from dilated_jax.adversaries.base import Round
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.kernels.matrices import einsum
 from dilated_jax.limits import check_memory
 from dilated_jax.mdps import MDP, ContinuousMDP
@@ -159,7 +159,7 @@ class Recorded(BuiltinAdversary):
         if self.file is None:
             tables = mdp.loss_tables("sequence", self.sequence)
         elif isinstance(self.file, str | os.PathLike):
-            with blame(self.file):
+            with error_context(self.file):
                 tables = mdp.loss_tables("losses", read_array(self.file, "losses"))
         else:
             raise InputError(f"file = {self.file!r}: should be a path")

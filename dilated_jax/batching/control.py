@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool
 
-from dilated_jax.batching.lanes import settle
+from dilated_jax.batching.lanes import from_lanes, materialize
+from dilated_jax.batching.transform import vmap_last
 
 Tree = TypeVar("Tree")
 
@@ -17,10 +20,45 @@ def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, state))[1]
 
 
-def together(*values: Any) -> Any:
+def barrier(*values: Any) -> Any:
     """The same values, none of which is used before all are computed.
 
     XLA copies a table that it is to change unless it sees that its readers have finished. Pass
     what they computed, and go on with what is returned.
     """
-    return settle(values)
+    return materialize(values)
+
+
+def batch_cond(
+    vote: Callable[[Array], Array],
+    condition: Bool[Array, ""],
+    change: Callable[..., Tree],
+    state: Tree,
+    *given: Any,
+) -> Tree:
+    """`change(state, *given)` in every run of a batch or in none, by a `vote` such as `jnp.any`.
+
+    `when` would hold the outvoted runs still, at the cost of two more passes over their state.
+    Here the caller must see to it that they come to no harm. `change` may close over no array.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def alone(condition: Array, state: Tree, given: tuple) -> Tree:
+        return when(condition, lambda state: change(state, *given), state)
+
+    @alone.def_vmap
+    def batch(size: int, mapped: list, condition: Array, state: Tree, given: tuple) -> tuple:
+        def in_lanes(is_mapped: bool, x: Array) -> Array:
+            return jnp.moveaxis(x, 0, -1) if is_mapped else x[..., None]
+
+        state, given = jax.tree.map(in_lanes, tuple(mapped[1:]), (state, given))
+        state = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], size)), state)
+
+        def step(state: Tree) -> Tree:
+            # XLA would do the work on the parts that do not change before the vote.
+            return vmap_last(change)(*barrier(state), *given)
+
+        state = from_lanes(when(vote(condition), step, state))
+        return state, jax.tree.map(lambda _: True, state)
+
+    return alone(condition, state, given)

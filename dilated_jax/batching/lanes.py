@@ -49,7 +49,7 @@ def _barrier(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
-def settle(tree: Tree) -> Tree:
+def materialize(tree: Tree) -> Tree:
     """Store a result in memory. XLA's CPU backend would recompute it inside each consumer."""
     if not on_cpu() or plain_vmap.value or set_xla_metadata is None:
         return tree
@@ -67,7 +67,9 @@ def _reduce(pairwise: Callable, whole: Callable, array: Array, axis: int) -> Arr
     if size <= LONGEST_CHAIN:
         return functools.reduce(pairwise, jnp.unstack(array, axis=axis))
     *slabs, rest = lax.split(array, [size // VECTOR] * VECTOR + [size % VECTOR], axis)
-    shorter = settle(jnp.concatenate([settle(functools.reduce(pairwise, slabs)), rest], axis))
+    shorter = materialize(
+        jnp.concatenate([materialize(functools.reduce(pairwise, slabs)), rest], axis)
+    )
     return _reduce(pairwise, whole, shorter, axis)
 
 
@@ -107,8 +109,8 @@ def scan_layers(
         return loop_layers(step, carry, layers, reverse)
     outputs = {}
     for h in sorted(range(layers), reverse=reverse):
-        carry, outputs[h] = settle(step(carry, h))
-    return carry, settle(
+        carry, outputs[h] = materialize(step(carry, h))
+    return carry, materialize(
         jax.tree.map(lambda *x: jnp.stack(x), *(outputs[h] for h in range(layers)))
     )
 
@@ -131,7 +133,11 @@ def loop_layers(
 
 def layer(table: Array, h: Layer) -> Array:
     """`table[h]`. A long CPU loop that slices at a traced index does not vectorise."""
-    return table[h] if isinstance(h, int) else settle(lax.dynamic_index_in_dim(table, h, 0, False))
+    return (
+        table[h]
+        if isinstance(h, int)
+        else materialize(lax.dynamic_index_in_dim(table, h, 0, False))
+    )
 
 
 class LanesFirst(NamedTuple):

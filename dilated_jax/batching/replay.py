@@ -1,6 +1,6 @@
 """Trace a function for one run, and replay its operations with the lanes last.
 
-The replay also decides which results to `settle`: those that XLA would compute more than once.
+The replay also decides which results to `materialize`: those that XLA would compute more than once.
 """
 
 import functools
@@ -23,8 +23,8 @@ from dilated_jax.batching.analysis import (
 from dilated_jax.batching.lanes import (
     LONGEST_CHAIN,
     coming_lanes,
+    materialize,
     scan_layers,
-    settle,
     uses_references,
 )
 from dilated_jax.batching.rules import (
@@ -117,7 +117,7 @@ class _Replay(NamedTuple):
         if name in CALLS:
             return self.run(params[CALLS[name]], operands)
         if name == "optimization_barrier":
-            return list(map(Value, settle(arrays), batched))
+            return list(map(Value, materialize(arrays), batched))
 
         def bind(*arrays: Any) -> list[Any]:
             with equation.ctx.manager:
@@ -196,7 +196,7 @@ class _Replay(NamedTuple):
 
         def step(arrays: list[Any]) -> list[Any]:
             new = self.like(carry, self.run(body, for_body + _refill(carry, arrays)))
-            hold = functools.partial(jnp.where, settle(going(arrays)))
+            hold = functools.partial(jnp.where, materialize(going(arrays)))
             return list(map(hold, new, arrays)) if uneven else new
 
         arrays = lax.while_loop(lambda c: jnp.any(going(c)), step, [x.array for x in carry])
@@ -218,7 +218,7 @@ class _Replay(NamedTuple):
 
 
 def _stored(value: Value) -> Value:
-    return Value(settle(value.array), True) if value.cost else value
+    return Value(materialize(value.array), True) if value.cost else value
 
 
 def _sliceable(value: Value) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
-from dilated_jax.batching.lanes import on_cpu, settle
+from dilated_jax.batching.lanes import materialize, on_cpu
 
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -31,12 +31,12 @@ def random_words(key: Array, counters: Array) -> tuple[Words, Words]:
     if not on_cpu():
         return x, y
     # XLA would run the rounds once for each word, so they are stored as one complex number.
-    both = settle(lax.complex(x.view(jnp.float32), y.view(jnp.float32)))
+    both = materialize(lax.complex(x.view(jnp.float32), y.view(jnp.float32)))
     return both.real.view(jnp.uint32), both.imag.view(jnp.uint32)
 
 
 def uniform_at(key: Array, counters: Array) -> Float[Array, "*n"]:
     """Those entries of `jax.random.uniform(key, (n,))` in float32. Keys broadcast against them."""
-    first, second = settle(jnp.unstack(jax.random.key_data(key), axis=-1))
+    first, second = materialize(jnp.unstack(jax.random.key_data(key), axis=-1))
     x, y = _rounds(first, second, counters)
     return ((x ^ y) >> 9).astype(jnp.int32).astype(jnp.float32) * 2.0**-23

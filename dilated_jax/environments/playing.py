@@ -12,7 +12,7 @@ import numpy as np
 from dilated_jax.environments.gym import episode, opened, reset, time_limit
 from dilated_jax.environments.played import Played
 from dilated_jax.environments.view import Function, View
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.experiment.meter import meter
 from dilated_jax.learners.agent import Agent
 from dilated_jax.learners.builtin import BuiltinLearner
@@ -85,7 +85,7 @@ def play(
     try:
         with meter(progress) as show:
             for t in range(before, last):
-                with blame(f"episode {t}"):
+                with error_context(f"episode {t}"):
                     x, a, rewards, cut = episode(env, agent, view, start if t == before else None)
                     returns.append(float(checks.numeric("rewards", rewards).sum()))
                     agent.learn(x, a, rewards=rewards)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from dilated_jax.batching.lanes import from_lanes, settle, to_lanes
+from dilated_jax.batching.lanes import from_lanes, materialize, to_lanes
 from dilated_jax.batching.transform import vmap_last
 from dilated_jax.learners import Problem, Trajectory
 from dilated_jax.mdps import ContinuousMDP
@@ -44,7 +44,7 @@ class Players:
     def policy(self, states: Any, clock: Clock) -> Float[Array, "H S A lanes"]:
         policy = self.each(lambda state, _: (None, self.one.policy(state)), states, clock)[1]
         stored = any(policy is table for table in jax.tree.leaves(states))
-        return policy if stored else settle(policy)
+        return policy if stored else materialize(policy)
 
     def walk(self, mdp: ContinuousMDP, states: Any, clock: Clock) -> Walk:
         return self.each(lambda *run: (None, self.one.walk(mdp, *run)), states, clock)[1]
@@ -73,7 +73,9 @@ class Opponents:
     def losses(self, memories: tuple, policy: Any, occupancy: Array, clock: Clock) -> Array:
         """The losses of every lane, or of the first if they are `same_in_all_runs`."""
         blocks = self._each(Opponent.losses, -1, memories, clock, policy, occupancy)
-        return blocks[0] if len(blocks) == 1 else settle(jnp.concatenate(settle(blocks), -1))
+        return (
+            blocks[0] if len(blocks) == 1 else materialize(jnp.concatenate(materialize(blocks), -1))
+        )
 
     def update(
         self, memories: tuple, policy: Any, occupancy: Array, trajectories: Any, clock: Clock

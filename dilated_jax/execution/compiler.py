@@ -12,7 +12,7 @@ from dilated_jax.batching.lanes import barriers_hold, on_cpu, plain_vmap
 from dilated_jax.batching.one_kernel import AVAILABLE, NeedsSeveralKernels, one_kernel
 
 DISABLED_PASSES = (
-    "cse_barrier_expander",  # would remove the barriers of `settle` before fusion
+    "cse_barrier_expander",  # would remove the barriers of `materialize` before fusion
     "small-while-loop-hoisting",  # cannot compile those barriers
     "cpu-parallel-task-assigner",  # splits loops over threads, when each core has its own runs
 )

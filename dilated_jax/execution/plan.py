@@ -10,7 +10,7 @@ from pydantic import Field, field_validator
 
 from dilated_jax import limits
 from dilated_jax.adversaries.builtin import BuiltinAdversary
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.execution.computation import Computation, Learners, of_adversary, of_mdp
 from dilated_jax.execution.labels import check_distinct, describe, labels
 from dilated_jax.learners import Problem
@@ -117,7 +117,7 @@ class Plan:
         self.computations: list[Computation] = []
         sizes = Problem.from_mdp(self.mdp, self.episodes)
         for name, adversary in adversaries.items():
-            with blame(f"adversary {name!r}"):
+            with error_context(f"adversary {name!r}"):
                 opponent = Opponent(adversary, adversary.prepare(self.mdp, self.episodes))
                 self.opponents.append(opponent.steadied(sizes))
                 self.computations.append(of_adversary(self.opponents[-1], sizes))
@@ -129,7 +129,7 @@ class Plan:
         problems: dict[frozenset[str], Problem] = {}
         known = Learners()
         for name, learner in _expand(learners):
-            with blame(f"learner {name!r}"):
+            with error_context(f"learner {name!r}"):
                 needs = frozenset(getattr(learner, "needs", ()))
                 if needs not in problems:
                     problems[needs] = Problem.from_mdp(self.mdp, self.episodes, needs)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from dilated_jax import adversaries, learners
 from dilated_jax.adversaries.builtin import BuiltinAdversary
-from dilated_jax.errors import InputError, blame, unknown
+from dilated_jax.errors import InputError, error_context, unknown
 from dilated_jax.execution.labels import check_distinct
 from dilated_jax.execution.plan import Settings
 from dilated_jax.experiment.grid import Grid, first_settings, grid_of_file
@@ -52,7 +52,7 @@ def read_experiment(path: Path) -> Experiment:
     opponents = _players(
         top.get("adversary", {"kind": "fixed"}), "adversary", ADVERSARIES, path.parent
     )
-    with blame("[mdp]"):
+    with error_context("[mdp]"):
         table = canonical_keys(top["mdp"])
         grid = grid_of_file(table, path.parent, top["episodes"])
         mdp = grid.mdp(grid.points()[0]) if grid else read_mdp(table, path.parent)
@@ -62,7 +62,7 @@ def read_experiment(path: Path) -> Experiment:
 def _players(tables: Any, role: str, kinds: Mapping[str, Any], folder: Path) -> list[Any]:
     players = []
     for number, table in enumerate(tables if isinstance(tables, list) else [tables], 1):
-        with blame(f"[[{role}]] {number}"):
+        with error_context(f"[[{role}]] {number}"):
             if not isinstance(table, dict):
                 raise InputError(f"should be a table; write [[{role}]] and then kind = {table!r}")
             table = canonical_keys(table)

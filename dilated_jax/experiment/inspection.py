@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.execution.plan import Plan
 from dilated_jax.experiment.file import read_experiment
 from dilated_jax.experiment.scaling import checked_work
@@ -53,7 +53,7 @@ def _by_state(text: str) -> Any:
 
 
 def _experiment(path: Path, options: dict[str, Any]) -> Lines:
-    with blame(path):
+    with error_context(path):
         for key, value in options.items():
             if value is not None:
                 raise InputError(f"an experiment has its own {key}; set it in [mdp]")

@@ -12,7 +12,7 @@ import jax
 from dilated_jax.adversaries import Fixed
 from dilated_jax.batching.lanes import plain_vmap
 from dilated_jax.batching.transform import lanes_available
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.execution import devices
 from dilated_jax.execution.forecast import warn_if_slow
 from dilated_jax.execution.plan import Plan, Settings
@@ -100,7 +100,7 @@ def run_experiment(
     progress: bool = False,
 ) -> "xr.Dataset":
     """`run`, for an experiment file."""
-    with blame(path):
+    with error_context(path):
         experiment = read_experiment(Path(path))
     return _execute(experiment, path, out, resume, overwrite, progress)
 
@@ -134,7 +134,7 @@ def _execute(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(experiment.settings.dtype == "float64"))
         stack.enter_context(plain_vmap(_without_lanes(experiment.settings)))
-        with contextlib.nullcontext() if source is None else blame(source):
+        with contextlib.nullcontext() if source is None else error_context(source):
             simulation = Simulation(Plan(*experiment[:4]))
         identity = identify(simulation.plan)
         folder = None if out is None else stack.enter_context(Folder(Path(out), identity))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.execution import devices
 from dilated_jax.execution.plan import Plan, Settings
 from dilated_jax.experiment.exponents import exponent_table, with_exponents
@@ -45,7 +45,7 @@ def run_scaling(
     grid = experiment.grid
     assert grid is not None
     points = grid.points()
-    with contextlib.nullcontext() if source is None else blame(source):
+    with contextlib.nullcontext() if source is None else error_context(source):
         work = checked_work(experiment, grid)
     folders = [None if out is None else Path(out, name_of(point)) for point in points]
     with contextlib.nullcontext() if out is None else Folder(Path(out), {}):
@@ -58,7 +58,7 @@ def run_scaling(
                 def advance(part: float, done: float = done, share: float = share) -> None:
                     show(min(1.0, done + share * part))
 
-                with blame(name_of(point)):
+                with error_context(name_of(point)):
                     results = execute(
                         _at(experiment, grid, point), source, folder, resume, False, advance
                     )
@@ -81,7 +81,7 @@ def checked_work(experiment: Experiment, grid: Grid) -> np.ndarray:
     with warnings.catch_warnings(), jax.enable_x64(experiment.settings.dtype == "float64"):
         warnings.simplefilter("ignore")  # the runs will give them
         for point in points[: len(points) // len(grid.instances)]:
-            with blame(name_of(point)):
+            with error_context(name_of(point)):
                 plan = Plan(*_at(experiment, grid, point)[:4])
             work.append(plan.episodes * math.prod(max(1, n) for n in plan.groups[0].problem.shape))
     return np.tile(np.array(work, float), len(grid.instances))

@@ -14,8 +14,8 @@ from dilated_jax.batching.lanes import (
     Layer,
     as_floats,
     loop_layers,
+    materialize,
     scan_layers,
-    settle,
     single_lane,
     total,
     unrolls,
@@ -42,18 +42,20 @@ def backward_induction(
     """Q[H-1] = last, and Q[h] = backup(h, value(h + 1, Q[h + 1]))."""
 
     def step(later: Array, h: Layer) -> tuple[Array, Array]:
-        here = backup(h, settle(value(h + 1, later)))
+        here = backup(h, materialize(value(h + 1, later)))
         return here, here
 
     def fill(carry: tuple[Array, Array], h: Layer) -> tuple[tuple[Array, Array], None]:
-        here = settle(step(carry[0], h)[0])
+        here = materialize(step(carry[0], h)[0])
         return (here, lax.dynamic_update_index_in_dim(carry[1], here, h, 0)), None
 
     if horizon == 1:
         return last[None]
-    last = settle(last)
+    last = materialize(last)
     if unrolls(horizon - 1):
-        return settle(jnp.concatenate([scan_layers(step, last, horizon - 1, True)[1], last[None]]))
+        return materialize(
+            jnp.concatenate([scan_layers(step, last, horizon - 1, True)[1], last[None]])
+        )
     table = jnp.broadcast_to(last, (horizon, *last.shape))
     return scan_layers(fill, (last, table), horizon - 1, True)[0][1]
 

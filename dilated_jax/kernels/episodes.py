@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.batching.lanes import Layer, scan_layers, settle, unrolls
+from dilated_jax.batching.lanes import Layer, materialize, scan_layers, unrolls
 from dilated_jax.kernels.sampling import SparseRows, choose, lookup, search
 
 MOST_WITHOUT_LOOKUPS = 100  # entries of a layer's transitions
@@ -41,7 +41,7 @@ def _step_by_step(
 
     def step(x: Array, h: Layer) -> tuple[Array, Array]:
         odds = [lookup(policy, h, x, a, lane) for a in range(actions)]
-        a = settle(choose(odds, lookup(uniform, 2 * h + 1)))
+        a = materialize(choose(odds, lookup(uniform, 2 * h + 1)))
         coin = lookup(uniform, jnp.minimum(2 * h + 2, 2 * horizon - 1))  # the last is not used
         if isinstance(rows, SparseRows):
             y = rows.draw((jnp.minimum(h, len(rows.bounds) - 1), x, a), coin)
@@ -50,9 +50,9 @@ def _step_by_step(
         return y, x * actions + a
 
     pairs = scan_layers(step, search(start, (), uniform[0]), horizon)[1]
-    x, a = settle((lax.div(pairs, np.int32(actions)), lax.rem(pairs, np.int32(actions))))
+    x, a = materialize((lax.div(pairs, np.int32(actions)), lax.rem(pairs, np.int32(actions))))
     met = lookup(losses, jnp.arange(horizon)[:, None], x, a, lane if losses.shape[-1] > 1 else 0)
-    return x, a, settle(met)
+    return x, a, materialize(met)
 
 
 def _from_every_state(
@@ -62,18 +62,18 @@ def _from_every_state(
     horizon, states, _, lanes = policy.shape
     coins = uniform.reshape(horizon, 2, 1, lanes)
     by_state = jnp.broadcast_to(coins[:, 1], (horizon, states, lanes))
-    actions = settle(choose(jnp.unstack(policy, axis=2), by_state))
-    path = [settle(_passed(start[:, None], coins[0, 0, 0]))]
+    actions = materialize(choose(jnp.unstack(policy, axis=2), by_state))
+    path = [materialize(_passed(start[:, None], coins[0, 0, 0]))]
     if horizon > 1:
         by_action = [_passed(row[..., None], coins[1:, 0]) for row in jnp.unstack(rows, axis=2)]
-        following = settle(lax.select_n(actions[:-1], *by_action))
+        following = materialize(lax.select_n(actions[:-1], *by_action))
         for moves in jnp.unstack(following):
             path.append(lax.select_n(path[-1], *jnp.unstack(moves)))
-    x = settle(jnp.stack(path))
-    a = settle(lax.select_n(x, *jnp.unstack(actions, axis=1)))
+    x = materialize(jnp.stack(path))
+    a = materialize(lax.select_n(x, *jnp.unstack(actions, axis=1)))
     by_pair = jnp.broadcast_to(losses, policy.shape).reshape(horizon, -1, lanes)
     met = lax.select_n(x * policy.shape[2] + a, *jnp.unstack(by_pair, axis=1))
-    return x, a, settle(met)
+    return x, a, materialize(met)
 
 
 def _passed(cumulative: Float[Array, "*rows S 1"], coins: Array) -> Int[Array, "*rows lanes"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from dilated_jax.batching.lanes import Layer, inner, larger, layer, settle, smaller, total
+from dilated_jax.batching.lanes import Layer, inner, larger, layer, materialize, smaller, total
 
 Table = Float[Array, "layers X A S lanes"]
 ByPair = Float[Array, "layers X A lanes"]
@@ -24,18 +24,20 @@ class Thresholds(NamedTuple):
 
     @classmethod
     def arrange(cls, lower: Table, upper: Table, slack: ByPair) -> "Thresholds":
-        width = settle(upper - lower)
-        return cls(width, settle(settle(slack - total(width, 3))[:, :, :, None] + width))
+        width = materialize(upper - lower)
+        return cls(width, materialize(materialize(slack - total(width, 3))[:, :, :, None] + width))
 
     def of_pairs(
         self, lower: Table, h: Layer, values: Float[Array, "S lanes"]
     ) -> Float[Array, "X A lanes"]:
         certain = inner(layer(lower, h), values[None, None], 2)
-        return settle(certain + self.placed(h, values[:, None])[:, :, 0])
+        return materialize(certain + self.placed(h, values[:, None])[:, :, 0])
 
     def under(self, lower: Table, slack: ByPair, policy: ByPair) -> "ThresholdsUnderPolicy":
         # The term lower·f is linear, so the policy can average its rows once for every f.
-        return ThresholdsUnderPolicy(self, settle(inner(policy[:, :, :, None], lower, 2)), policy)
+        return ThresholdsUnderPolicy(
+            self, materialize(inner(policy[:, :, :, None], lower, 2)), policy
+        )
 
     def placed(self, h: Layer, values: Values) -> Float[Array, "X A K lanes"]:
         """What placing the slack adds to lower·f."""
@@ -56,5 +58,7 @@ class ThresholdsUnderPolicy(NamedTuple):
 
     def step(self, h: Layer, values: Values) -> Values:
         """Each state's mean of Greedy over its actions."""
-        placed = inner(layer(self.policy, h)[:, :, None], settle(self.rows.placed(h, values)), 1)
+        placed = inner(
+            layer(self.policy, h)[:, :, None], materialize(self.rows.placed(h, values)), 1
+        )
         return inner(layer(self.lower, h)[:, :, None], values[None], 1) + placed

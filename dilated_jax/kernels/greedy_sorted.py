@@ -21,8 +21,8 @@ from dilated_jax.batching.lanes import (
     inner,
     layer,
     least,
+    materialize,
     on_cpu,
-    settle,
     smaller,
 )
 from dilated_jax.kernels.greedy_dual import ByPair, Table, Values
@@ -44,31 +44,35 @@ class Sorted(NamedTuple):
     @classmethod
     def arrange(cls, lower: Table, upper: Table, slack: ByPair) -> "Sorted":
         layers, sources, actions, states, lanes = lower.shape
-        slack, width = settle((_as_rows(slack), _as_rows(upper) - _as_rows(lower)))
+        slack, width = materialize((_as_rows(slack), _as_rows(upper) - _as_rows(lower)))
         width = width.reshape(layers, slack.shape[1], states, lanes)
         depths = depth = None
         # A single vector of rows is not worth compiling the shortcuts for.
         if on_cpu() and slack.shape[1] > ROW_MULTIPLE:
-            depths = settle(depth_of_rows(width, slack, 2)[:, : sources * actions])
+            depths = materialize(depth_of_rows(width, slack, 2)[:, : sources * actions])
             depth = depths.max(1)
         # The reshape keeps XLA from storing the transposition as a mere change of layout.
         width = width.transpose(3, 0, 2, 1).reshape(lanes, layers * states, slack.shape[1])
-        return settle(cls(LanesFirst(width), LanesFirst(slack.transpose(2, 0, 1)), depths, depth))
+        return materialize(
+            cls(LanesFirst(width), LanesFirst(slack.transpose(2, 0, 1)), depths, depth)
+        )
 
     def of_pairs(
         self, lower: Table, h: Layer, values: Float[Array, "S lanes"]
     ) -> Float[Array, "X A lanes"]:
         sources, actions = lower.shape[1:3]
-        poured = settle(self.poured(h, values[:, None]).T[: actions * sources])
+        poured = materialize(self.poured(h, values[:, None]).T[: actions * sources])
         certain = inner(layer(lower, h), values[None, None], 2)
-        return settle(certain + poured.reshape(actions, sources, -1).swapaxes(0, 1))
+        return materialize(certain + poured.reshape(actions, sources, -1).swapaxes(0, 1))
 
     def under(self, lower: Table, slack: ByPair, policy: ByPair) -> "SortedUnderPolicy":
         # The term lower·f is linear, so the policy can average its rows once for every f.
-        certain, by_lane = settle((inner(policy[:, :, :, None], lower, 2), policy.swapaxes(1, 3)))
+        certain, by_lane = materialize(
+            (inner(policy[:, :, :, None], lower, 2), policy.swapaxes(1, 3))
+        )
         if self.depth is None:
             return SortedUnderPolicy(self, certain, by_lane, None, None)
-        shortcuts = settle((inner(policy, slack, 2), self.depth.max(1)))
+        shortcuts = materialize((inner(policy, slack, 2), self.depth.max(1)))
         return SortedUnderPolicy(self, certain, by_lane, *shortcuts)
 
     def poured(
@@ -76,16 +80,16 @@ class Sorted(NamedTuple):
     ) -> Float[Array, "K*lanes R"]:
         """What placing the slack adds to lower·f. Without a `depth`, all states take part."""
         states, count, lanes = values.shape
-        columns = settle(values.reshape(states, -1))
+        columns = materialize(values.reshape(states, -1))
         owner = jnp.arange(count * lanes, dtype=jnp.int32) % lanes * self.slack.array.shape[1] + h
         width, slack = (lax.collapse(table.array, 0, 2) for table in (self.width, self.slack))
         if not on_cpu():
             return _pour_at_once(width, slack, owner, columns)
-        arguments = width, slack, settle(owner), columns
+        arguments = width, slack, materialize(owner), columns
         if depth is None:
-            return settle(_pour_in_turn(states, *arguments))
+            return materialize(_pour_in_turn(states, *arguments))
         cases = [functools.partial(_pour_in_turn, depth, *arguments) for depth in _depths(states)]
-        return settle(lax.switch(depth[h], cases))
+        return materialize(lax.switch(depth[h], cases))
 
 
 class SortedUnderPolicy(NamedTuple):
@@ -98,20 +102,20 @@ class SortedUnderPolicy(NamedTuple):
     def step(self, h: Layer, values: Values) -> Values:
         """Each state's mean of Greedy over its actions."""
         gain = self._poured(h, values) if self.slack is None else self._tied_or_poured(h, values)
-        return inner(layer(self.lower, h)[:, :, None], values[None], 1) + settle(gain)
+        return inner(layer(self.lower, h)[:, :, None], values[None], 1) + materialize(gain)
 
     def _poured(self, h: Layer, values: Values) -> Values:
         _, lanes, actions, sources = self.policy.shape
         rows = self.rows.poured(h, values, self.depth)[:, : actions * sources]
         mean = inner(layer(self.policy, h)[None], rows.reshape(-1, lanes, actions, sources), 2)
-        return settle(mean.reshape(-1, sources)).T.reshape(sources, -1, lanes)
+        return materialize(mean.reshape(-1, sources)).T.reshape(sources, -1, lanes)
 
     def _tied_or_poured(self, h: Layer, values: Values) -> Values:
         """If enough states tie for the best value, as many do at 0, they take all the slack."""
         slack, depth = self.slack, self.depth
         assert slack is not None and depth is not None
-        best = settle(greatest(values, 0))
-        ties = settle(sum((f == best).astype(jnp.int32) for f in jnp.unstack(values)))
+        best = materialize(greatest(values, 0))
+        ties = materialize(sum((f == best).astype(jnp.int32) for f in jnp.unstack(values)))
         enough = jnp.min(ties) >= jnp.array(_depths(len(values)))[depth[h]]
         return lax.cond(
             enough, lambda: layer(slack, h)[:, None] * best, lambda: self._poured(h, values)
@@ -133,7 +137,7 @@ def _depths(states: int) -> list[int]:
 
 def depth_of_rows(width: Array, slack: Array, axis: int) -> Array:
     """Which of `_depths` is enough for each row, whose next states lie along `axis`."""
-    narrowest = settle(least(width, axis))
+    narrowest = materialize(least(width, axis))
     too_shallow = [slack > depth * narrowest for depth in _depths(width.shape[axis])[:-1]]
     return sum(too_shallow, jnp.zeros(slack.shape, jnp.int32))
 
@@ -150,7 +154,7 @@ def _pour_in_turn(depth: int, width: Array, slack: Array, owner: Array, columns:
     """For a CPU: one state after another, as far as the best `depth` of each column."""
     order = best_states(columns, depth)
     ranked = lookup(columns, order, jnp.arange(len(owner)))
-    best = settle((owner * len(columns) + order, ranked))
+    best = materialize((owner * len(columns) + order, ranked))
 
     def pour(carry: tuple[Array, Array], state: tuple[Array, Array]) -> tuple[tuple, None]:
         (left, gain), (row, value) = carry, state

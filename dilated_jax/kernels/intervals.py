@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
 from dilated_jax.batching.control import when
-from dilated_jax.batching.lanes import Layer, as_floats, on_cpu, settle, single_lane, total
+from dilated_jax.batching.lanes import Layer, as_floats, materialize, on_cpu, single_lane, total
 from dilated_jax.kernels.greedy_dual import Thresholds
 from dilated_jax.kernels.greedy_sorted import Sorted
 
@@ -38,7 +38,7 @@ class Intervals(NamedTuple):
     @classmethod
     def between(cls, lower: Array, upper: Array, form: Any = None) -> "Intervals":
         """For arrays with lanes. `prepare` is the same for one run."""
-        lower, upper = settle((lower, upper))
+        lower, upper = materialize((lower, upper))
         slack, excess = leeway(lower, upper, 3)
         form = form or (Thresholds if on_cpu() and lower.shape[3] <= MOST_THRESHOLDS else Sorted)
         return cls(lower, upper, slack, excess, form.arrange(lower, upper, slack))
@@ -53,7 +53,9 @@ class Intervals(NamedTuple):
 
 def leeway(lower: Array, upper: Array, axis: int) -> tuple[Array, Array]:
     """The slack and the excess of rows whose next states lie along `axis`."""
-    return settle((jnp.maximum(1 - total(lower, axis), 0), jnp.maximum(total(upper, axis) - 1, 0)))
+    return materialize(
+        (jnp.maximum(1 - total(lower, axis), 0), jnp.maximum(total(upper, axis) - 1, 0))
+    )
 
 
 def prepare(bounds: Bounds) -> Intervals:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.batching.lanes import inner, least, settle, total
+from dilated_jax.batching.lanes import inner, least, materialize, total
 from dilated_jax.kernels.matrices import inverse, matmul
 
 # A fixed ridge drowns in the rounding of a large float32 sum; a share of the diagonal does not.
@@ -29,7 +29,9 @@ def quadratic_form(
 ) -> Float[Array, "*n"]:
     """φᵀ matrix φ for each φ."""
     columns = _columns(features)
-    return settle(inner(settle(matmul(matrix, columns)), columns, 0)).reshape(features.shape[1:])
+    return materialize(inner(materialize(matmul(matrix, columns)), columns, 0)).reshape(
+        features.shape[1:]
+    )
 
 
 def first_moment(features: Float[Array, "d *n"], weights: Float[Array, "*n"]) -> Float[Array, "d"]:
@@ -42,7 +44,7 @@ def second_moment(
 ) -> Float[Array, "d d"]:
     """Σ weight·φφᵀ."""
     columns = _columns(features)
-    return matmul(columns * settle(weights.ravel()), columns.T)
+    return matmul(columns * materialize(weights.ravel()), columns.T)
 
 
 def ridge_inverse(moment: Float[Array, "d d"], ridge: Float[Array, ""]) -> Float[Array, "d d"]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.batching.lanes import Layer, greatest, settle, single_lane
+from dilated_jax.batching.lanes import Layer, greatest, materialize, single_lane
 from dilated_jax.kernels.sampling import lookup
 from dilated_jax.kernels.transitions import at_layer
 
@@ -105,9 +105,9 @@ def _sums(
     lane = np.arange(lanes, dtype=np.uint32)
 
     def add_block(block: Array, sums: Array) -> Array:
-        codes, counts = settle([_block(table, block, h) for table in moves[:2]])
+        codes, counts = materialize([_block(table, block, h) for table in moves[:2]])
         places, terms = term(*divmod(codes.astype(jnp.uint32), states), lane, *tables)
-        places, terms = settle((places * lanes + lane, terms * counts.astype(terms.dtype)))
+        places, terms = materialize((places * lanes + lane, terms * counts.astype(terms.dtype)))
         return sums.at[places].add(terms, mode="promise_in_bounds")
 
     length = lookup(moves.length, h, lane)
@@ -131,9 +131,9 @@ def _find(
 
     def search(block: Array, found: Array) -> Array:
         places = block * BLOCK + np.arange(BLOCK, dtype=np.int32)[:, None]
-        here = settle(lax.dynamic_slice_in_dim(listed, block * BLOCK, BLOCK, 1))
+        here = materialize(lax.dynamic_slice_in_dim(listed, block * BLOCK, BLOCK, 1))
         hits = jnp.where((here == codes[:, None]) & (places < length[:, None]), places, -1)
-        return jnp.maximum(found, greatest(settle(hits), 1))
+        return jnp.maximum(found, greatest(materialize(hits), 1))
 
     return lax.fori_loop(0, _filled_blocks(length), search, jnp.full_like(codes, -1))
 

@@ -19,8 +19,8 @@ from dilated_jax.batching.lanes import (
     greatest,
     inner,
     larger,
+    materialize,
     on_cpu,
-    settle,
     single_lane,
     smaller,
     total,
@@ -57,9 +57,9 @@ class Search(NamedTuple):
 def _sum_rows(term: Callable[..., Array], scales: ByRow, *tables: Rows) -> ByRow:
     """Each row's sum of `term`. As in `inner`, a CPU stores no terms of a short row."""
     if not on_cpu() or tables[0].shape[3] > LONGEST_CHAIN:
-        return settle(total(term(scales[:, :, :, None], *tables), 3))
+        return materialize(total(term(scales[:, :, :, None], *tables), 3))
     terms = map(functools.partial(term, scales), *(jnp.unstack(x, axis=3) for x in tables))
-    return settle(functools.reduce(lax.add, terms))
+    return materialize(functools.reduce(lax.add, terms))
 
 
 def _clipped(scale: Array, weight: Array, lower: Array, upper: Array) -> Array:
@@ -78,7 +78,7 @@ def row_scales(weights: Rows, bounds: Bounds, guess: ByRow, going: Bool[Array, "
     """
     rounding = 4 * jnp.finfo(weights.dtype).eps
     # Bounds of no width may miss 1 by rounding.
-    goal = settle(jnp.clip(1, *(total(bound, 3) for bound in bounds)))
+    goal = materialize(jnp.clip(1, *(total(bound, 3) for bound in bounds)))
 
     def shortfall(scales: ByRow) -> ByRow:
         return goal - _sum_rows(_clipped, scales, weights, *bounds)
@@ -93,7 +93,7 @@ def row_scales(weights: Rows, bounds: Bounds, guess: ByRow, going: Bool[Array, "
         newton = scales + gap / _sum_rows(_slope, scales, weights, *bounds)
         inside = (low < newton) & (newton < high)
         better = jnp.where(inside, newton, jnp.sqrt(low) * jnp.sqrt(high))
-        scales = settle(jnp.where(unsolved, better, scales))
+        scales = materialize(jnp.where(unsolved, better, scales))
         return steps + 1, scales, shortfall(scales), low, high
 
     bracket = jnp.full_like(guess, TINY / 1e7), jnp.full_like(guess, 2 / TINY)
@@ -128,28 +128,34 @@ def _project(
         if bounds is None:
             return rows, inner(rows, following, 3), search.scales
         # A shift of a whole layer cancels later, and keeps `weights / TINY` finite.
-        shift = settle(jnp.maximum(greatest(following, 3) - LARGEST_EXPONENT, 0))[:, :, :, None]
-        weights = settle(jnp.maximum(rows * settle(jnp.exp(following - shift)), TINY))
+        shift = materialize(jnp.maximum(greatest(following, 3) - LARGEST_EXPONENT, 0))[
+            :, :, :, None
+        ]
+        weights = materialize(jnp.maximum(rows * materialize(jnp.exp(following - shift)), TINY))
         scales = row_scales(weights, bounds, search.scales, search.going)
-        moved = settle(_clipped(scales[:, :, :, None], weights, *bounds))
-        return moved, total(settle(moved * jnp.log(weights / jnp.maximum(moved, TINY))), 3), scales
+        moved = materialize(_clipped(scales[:, :, :, None], weights, *bounds))
+        return (
+            moved,
+            total(materialize(moved * jnp.log(weights / jnp.maximum(moved, TINY))), 3),
+            scales,
+        )
 
     def iterate(search: Search) -> Search:
         moved, gain, scales = move_rows(search)
-        gain = settle(jnp.concatenate([settle(gain), jnp.zeros_like(log_pairs[:1])]))
+        gain = materialize(jnp.concatenate([materialize(gain), jnp.zeros_like(log_pairs[:1])]))
         logits, pairs = _normalised(log_pairs - search.beta[:, :, None] + gain)
-        inflow = settle(total(settle(inner(pairs[:-1, :, :, None], moved, 2)), 1))
-        inflow, outflow = settle((jnp.concatenate([start[None], inflow]), total(pairs, 2)))
-        residual = settle(greatest(total(jnp.abs(inflow - outflow), 1), 0))
+        inflow = materialize(total(materialize(inner(pairs[:-1, :, :, None], moved, 2)), 1))
+        inflow, outflow = materialize((jnp.concatenate([start[None], inflow]), total(pairs, 2)))
+        residual = materialize(greatest(total(jnp.abs(inflow - outflow), 1), 0))
         iterations = search.found.iterations + search.going
-        going = settle(search.going & (residual > tolerance) & (iterations < most_iterations))
+        going = materialize(search.going & (residual > tolerance) & (iterations < most_iterations))
 
         ratio = (inflow + NEGLIGIBLE_FLOW) / (outflow + NEGLIGIBLE_FLOW)
-        gradient = settle(jnp.clip(jnp.log(ratio), -1, 1))
-        uphill = total(settle(inner(inflow - outflow, search.momentum, 1)), 0) < 0
-        streak = settle(jnp.where(uphill, 0, search.streak + 1))
+        gradient = materialize(jnp.clip(jnp.log(ratio), -1, 1))
+        uphill = total(materialize(inner(inflow - outflow, search.momentum, 1)), 0) < 0
+        streak = materialize(jnp.where(uphill, 0, search.streak + 1))
         kept = streak / (streak + 3)
-        momentum = settle(gradient + kept * search.momentum)
+        momentum = materialize(gradient + kept * search.momentum)
         beta = search.beta - jnp.where(going, STEP * (gradient + kept * momentum), 0)
         found = Projection(logits, moved, residual, iterations)
         return Search(going, beta, momentum, streak, scales, found)
@@ -163,8 +169,8 @@ def _project(
 
 def _normalised(logits: Float[Array, "H S A lanes"]) -> tuple[Array, Array]:
     """Each layer as a distribution: its logarithm, and itself."""
-    logits = settle(logits)
-    logits = settle(logits - settle(greatest(greatest(logits, 2), 1))[:, None, None])
-    weights = settle(jnp.exp(logits))
-    mass = settle(total(total(weights, 2), 1))[:, None, None]
-    return logits - settle(jnp.log(mass)), settle(weights / mass)
+    logits = materialize(logits)
+    logits = materialize(logits - materialize(greatest(greatest(logits, 2), 1))[:, None, None])
+    weights = materialize(jnp.exp(logits))
+    mass = materialize(total(total(weights, 2), 1))[:, None, None]
+    return logits - materialize(jnp.log(mass)), materialize(weights / mass)

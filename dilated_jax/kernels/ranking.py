@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.batching.lanes import greatest, settle
+from dilated_jax.batching.lanes import greatest, materialize
 from dilated_jax.kernels.sampling import lookup
 
 MOST_KEYED = 128  # states; more would take too many bits from the values
@@ -23,16 +23,16 @@ def best_states(columns: Float[Array, "S N"], count: int) -> Int[Array, "count N
     bits = lax.bitcast_convert_type(columns, jnp.dtype(f"int{8 * columns.dtype.itemsize}"))
     ordered = jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
     room = 2 ** (states - 1).bit_length()
-    keys = settle(ordered & -room | lax.broadcasted_iota(bits.dtype, bits.shape, 0))
+    keys = materialize(ordered & -room | lax.broadcasted_iota(bits.dtype, bits.shape, 0))
     best = _sorted(keys) if count == states else _largest(keys, count)
-    return settle((best & room - 1).astype(jnp.int32))
+    return materialize((best & room - 1).astype(jnp.int32))
 
 
 def _largest(keys: Int[Array, "S N"], count: int) -> Int[Array, "count N"]:
-    best, none = [settle(greatest(keys, 0))], jnp.iinfo(keys.dtype).min
+    best, none = [materialize(greatest(keys, 0))], jnp.iinfo(keys.dtype).min
     while len(best) < count:
         smaller = (jnp.where(row < best[-1], row, none) for row in jnp.unstack(keys))
-        best.append(settle(functools.reduce(lax.max, smaller)))
+        best.append(materialize(functools.reduce(lax.max, smaller)))
     return jnp.stack(best)
 
 
@@ -41,7 +41,7 @@ def _sorted(keys: Int[Array, "S N"]) -> Int[Array, "S N"]:
         for partners in rounds:  # two, so that neither has to copy what it overwrites
             others, comes_first = lookup(keys, partners), np.arange(len(keys)) < partners
             keys = jnp.where(comes_first[:, None], lax.max(keys, others), lax.min(keys, others))
-            keys = settle(keys)
+            keys = materialize(keys)
         return keys, None
 
     return lax.scan(exchange, keys, _merge_exchange(len(keys)).reshape(-1, 2, len(keys)))[0]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from dilated_jax.batching.lanes import Layer, as_floats, scan_layers, settle
+from dilated_jax.batching.lanes import Layer, as_floats, materialize, scan_layers
 from dilated_jax.kernels.transitions import Known, as_known
 
 
@@ -22,7 +22,9 @@ def reach(
 
     if len(policy) == 1:
         return start[None]
-    return settle(jnp.concatenate([start[None], scan_layers(forward, start, len(policy) - 1)[1]]))
+    return materialize(
+        jnp.concatenate([start[None], scan_layers(forward, start, len(policy) - 1)[1]])
+    )
 
 
 def occupancy(

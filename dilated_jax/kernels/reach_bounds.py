@@ -25,9 +25,9 @@ from dilated_jax.batching.lanes import (
     inner,
     layer,
     least,
+    materialize,
     on_cpu,
     scan_layers,
-    settle,
     single_lane,
     to_lanes,
     total,
@@ -77,7 +77,7 @@ def _reach_bounds(
         later = _way_to_sweep(intervals)(sweeper, entering)
         bounds = [[*early, late] for early, late in zip(bounds, later, strict=True)]
     return [
-        settle(jnp.concatenate([start[None], *settle([side * part for part in parts])]))
+        materialize(jnp.concatenate([start[None], *materialize([side * part for part in parts])]))
         for side, parts in zip(sides, bounds, strict=True)
     ]
 
@@ -102,14 +102,14 @@ def _upper_reach_of(
     if len(policy) > 1:
         h, x, a, _, lane = np.indices(intervals.lower.shape, sparse=True)
         targets, chances = path[1:, None, None, None], _of_starts(start, starts)
-        lower, upper = (settle(lookup(b, h, x, a, targets, lane)) for b in intervals.bounds())
+        lower, upper = (materialize(lookup(b, h, x, a, targets, lane)) for b in intervals.bounds())
         into = _entering(policy, intervals._replace(lower=lower, upper=upper), HIGH)
         bounds.append(_from_start(chances, _of_starts(into[0], starts)))
     if len(policy) > 2:
         tops = np.arange(len(policy) - 2)[:, None] if len(policy) > 3 else 0
-        values = settle(into[1:, :, 0].swapaxes(0, 1))
+        values = materialize(into[1:, :, 0].swapaxes(0, 1))
         bounds.append(_sweep(_sweeper(policy, intervals, chances, starts), values, tops))
-    return settle(jnp.concatenate(settle(bounds)))
+    return materialize(jnp.concatenate(materialize(bounds)))
 
 
 def bounds_workspace(horizon: int, states: int, actions: int) -> int:
@@ -139,13 +139,13 @@ def _sweep(sweeper: Sweeper, values: Values, top: Any) -> Float[Array, "K lanes"
 
     def backward(carry: tuple[Array, Values, Array]) -> tuple[Array, Values, Array]:
         h, values, varies = carry
-        values = settle(jnp.where(varies & (h <= top), sweeper.later.step(h, values), values))
+        values = materialize(jnp.where(varies & (h <= top), sweeper.later.step(h, values), values))
         return h - 1, values, _varies(values)
 
     if not isinstance(top, int) or top > 0:
         carry = (jnp.max(jnp.int32(top)), values, _varies(values))
         values = lax.while_loop(lambda c: (c[0] > 0) & c[2].any(), backward, carry)[1]
-    return _from_start(sweeper.start, settle(sweeper.first.step(0, values)))
+    return _from_start(sweeper.start, materialize(sweeper.first.step(0, values)))
 
 
 def _way_to_sweep(intervals: Intervals) -> Callable[[Sweeper, list[Array]], Any]:
@@ -166,14 +166,14 @@ def _all_at_once(
     layers, states, _, lanes = entering[0][1:].shape
     swept: list[Array] = []
     for h in reversed(range(layers)):
-        values = settle(jnp.concatenate([into[h + 1] for into in entering] + swept, 1))
-        swept = [settle((sweeper.later if h else sweeper.first).step(h, values))]
+        values = materialize(jnp.concatenate([into[h + 1] for into in entering] + swept, 1))
+        swept = [materialize((sweeper.later if h else sweeper.first).step(h, values))]
     return _from_start(sweeper.start, *swept).reshape(layers, -1, states, lanes).swapaxes(0, 1)
 
 
 def _run_by_run(sweeper: Sweeper, entering: list[Array]) -> Float[Array, "sides H-2 S lanes"]:
     """With the runs first, the targets fill the vector unit in their place."""
-    batch = jax.tree.map(lambda x: x[..., None], settle(from_lanes((sweeper, entering))))
+    batch = jax.tree.map(lambda x: x[..., None], materialize(from_lanes((sweeper, entering))))
     return to_lanes(jax.vmap(_all_at_once)(*batch)[..., 0])
 
 
@@ -196,13 +196,13 @@ def _entering(policy: Array, intervals: Intervals, side: int) -> Float[Array, "H
         entry = jnp.minimum(upper, lower + slack[:, :, :, None])
     else:
         entry = -jnp.maximum(lower, upper - excess[:, :, :, None])
-    return settle(inner(policy[:-1, :, :, None], entry, 2))
+    return materialize(inner(policy[:-1, :, :, None], entry, 2))
 
 
 def _varies(values: Values) -> Bool[Array, "K lanes"]:
     """Values that do not depend on the state pass through every earlier layer unchanged."""
     high, low = greatest(values, 0), least(values, 0)
-    return settle(high - low > 4 * jnp.finfo(values.dtype).eps * jnp.abs(high))
+    return materialize(high - low > 4 * jnp.finfo(values.dtype).eps * jnp.abs(high))
 
 
 def _sifted(
@@ -214,11 +214,11 @@ def _sifted(
     another's in its layer, as those of states never yet seen do, has that target's bound.
     """
     layers, states, _, lanes = entering[0][1:].shape
-    by_side = settle([into[1:].swapaxes(0, 1) for into in entering])
-    values = settle(jnp.concatenate(by_side, 2)).reshape(states, -1, lanes)
+    by_side = materialize([into[1:].swapaxes(0, 1) for into in entering])
+    values = materialize(jnp.concatenate(by_side, 2)).reshape(states, -1, lanes)
     original, varies = _originals(values), _varies(values)
     is_queued = varies.any(1) & (original == jnp.arange(len(original)))
-    so_far = settle(jnp.cumsum(is_queued, dtype=jnp.int32))
+    so_far = materialize(jnp.cumsum(is_queued, dtype=jnp.int32))
     # A part is swept from its highest top, so it should not straddle two layers.
     queued, per_layer = so_far[-1], len(entering) * states
     size = min(
@@ -228,9 +228,9 @@ def _sifted(
 
     def sweep_part(part: Array, bounds: Array) -> Array:
         places = jnp.minimum(part * size + jnp.arange(size, dtype=jnp.int32), queued - 1)
-        chosen = settle(jnp.searchsorted(so_far, places, "right", method="compare_all"))
-        top = settle(chosen[:, None] // per_layer)
-        return bounds.at[chosen].set(_sweep(sweeper, settle(values[:, chosen]), top))
+        chosen = materialize(jnp.searchsorted(so_far, places, "right", method="compare_all"))
+        top = materialize(chosen[:, None] // per_layer)
+        return bounds.at[chosen].set(_sweep(sweeper, materialize(values[:, chosen]), top))
 
     bounds = lax.fori_loop(0, -(-queued // size), sweep_part, values[0])
     bounds = jnp.where(varies, bounds[original], values[0])
@@ -240,11 +240,11 @@ def _sifted(
 def _originals(values: Values) -> Int[Array, "K"]:
     """For each target, the first of its layer that has the same values in every lane."""
     states, targets = len(values), jnp.arange(values.shape[1], dtype=jnp.int32)
-    sums = settle(settle(total(values, 0)).sum(1)).reshape(-1, states)
+    sums = materialize(materialize(total(values, 0)).sum(1)).reshape(-1, states)
     alike = jnp.argmax(sums[:, :, None] == sums[:, None], 2).astype(jnp.int32).ravel()
-    alike = settle(targets // states * states + alike)
-    equal = settle(greatest(jnp.abs(values - settle(values[:, alike])), 0)).max(1) == 0
-    return settle(jnp.where(equal, alike, targets))
+    alike = materialize(targets // states * states + alike)
+    equal = materialize(greatest(jnp.abs(values - materialize(values[:, alike])), 0)).max(1) == 0
+    return materialize(jnp.where(equal, alike, targets))
 
 
 def occupancy_bounds(

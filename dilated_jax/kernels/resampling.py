@@ -20,8 +20,8 @@ from dilated_jax.batching.lanes import (
     as_floats,
     barriers_hold,
     inner,
+    materialize,
     on_cpu,
-    settle,
     single_lane,
 )
 from dilated_jax.kernels.matrices import matmul
@@ -32,7 +32,7 @@ MOST_BY_LANES = 24  # the largest d at which a CPU is faster without matrix prod
 def _coefficients(decay: Array, size: int) -> tuple[Array, Array]:
     """After k steps, the series holds `added[k]` identities and `kept[k]` of its old self."""
     kept = decay[None] ** jnp.arange(size + 1.0, dtype=decay.dtype).reshape(-1, *[1] * decay.ndim)
-    return settle((jnp.cumsum(kept, 0) - kept, kept))
+    return materialize((jnp.cumsum(kept, 0) - kept, kept))
 
 
 def _by_lanes(
@@ -40,18 +40,20 @@ def _by_lanes(
 ) -> Float[Array, "d d lanes"]:
     size = blocks.shape[1]
     added, kept = _coefficients(decay, size)
-    identities = settle(added[-1] * jnp.eye(len(series), dtype=series.dtype)[..., None])
+    identities = materialize(added[-1] * jnp.eye(len(series), dtype=series.dtype)[..., None])
 
     def step(series: Array, block: Array) -> tuple[Array, None]:
         # As in `_by_products`, with the samples taken from the block's end.
-        block = settle(block)
+        block = materialize(block)
         image = inner(block[:, :, None], series[None], 1)
-        alone = settle((added[-2::-1, None] * block + kept[-2::-1, None] * image) / 2)
+        alone = materialize((added[-2::-1, None] * block + kept[-2::-1, None] * image) / 2)
         rows = {size - 1: alone[-1]}
         for k in reversed(range(size - 1)):
-            coupling = settle(kept[: size - 1 - k] * inner(block[k + 1 :], block[k : k + 1], 1) / 2)
-            rows[k] = settle(alone[k] - sum(coupling[j - k - 1] * rows[j] for j in rows))
-        scaled = settle(kept[:-1, None] * block)
+            coupling = materialize(
+                kept[: size - 1 - k] * inner(block[k + 1 :], block[k : k + 1], 1) / 2
+            )
+            rows[k] = materialize(alone[k] - sum(coupling[j - k - 1] * rows[j] for j in rows))
+        scaled = materialize(kept[:-1, None] * block)
         subtracted = sum(scaled[k][:, None] * rows[k] for k in rows)
         return identities + kept[-1] * series - subtracted, None
 
@@ -61,10 +63,10 @@ def _by_lanes(
 def _side_by_side(blocks: Array) -> Array:
     """Store the lanes last. Under XLA's own options, rows a power of two apart make that slow."""
     if barriers_hold.value:
-        return settle(blocks)
+        return materialize(blocks)
     rows = blocks.reshape(-1, blocks.shape[-1]).T
-    apart = settle(jnp.pad(rows, [(0, 0), (0, VECTOR)]))
-    return settle(apart.T[:-VECTOR].reshape(blocks.shape))
+    apart = materialize(jnp.pad(rows, [(0, 0), (0, VECTOR)]))
+    return materialize(apart.T[:-VECTOR].reshape(blocks.shape))
 
 
 def _by_products(
@@ -78,8 +80,8 @@ def _by_products(
     identities = added[-1] * jnp.eye(len(series), dtype=series.dtype)
 
     def step(index: Array, series: Array) -> Array:
-        block = settle(blocks[len(blocks) - 1 - index])
-        columns = settle(block.T)
+        block = materialize(blocks[len(blocks) - 1 - index])
+        columns = materialize(block.T)
         solver = kept[:-1, None] / 2 * _unit_upper_inverse(lagged * matmul(block, columns))
         alone = added[-2::-1, None] * block + kept[-2::-1, None] * matmul(block, series)
         return identities + kept[-1] * series - matmul(columns, matmul(solver, alone))
@@ -93,10 +95,10 @@ def _unit_upper_inverse(upper: Float[Array, "size size"]) -> Float[Array, "size 
     identity = jnp.eye(size, dtype=upper.dtype)
     if not on_cpu():
         return lax.linalg.triangular_solve(upper, identity, left_side=True, unit_diagonal=True)
-    upper, rows = settle(upper), dict[int, Array]()
+    upper, rows = materialize(upper), dict[int, Array]()
     for k in reversed(range(size)):
-        rows[k] = settle(identity[k] - sum(upper[k, j] * rows[j] for j in rows))
-    return settle(jnp.stack([rows[k] for k in range(size)]))
+        rows[k] = materialize(identity[k] - sum(upper[k, j] * rows[j] for j in rows))
+    return materialize(jnp.stack([rows[k] for k in range(size)]))
 
 
 def extend_series(
@@ -137,5 +139,5 @@ def geometric_resampling(
 
 def squared_norms(features: Float[Array, "*pairs d"], matrix: Float[Array, "d d"]) -> Array:
     """φᵀ matrix φ, but never below 0, where a resampled matrix with a small M can take it."""
-    image = settle(matmul(features, matrix))
-    return settle(jnp.maximum(inner(image, features, features.ndim - 1), 0))
+    image = materialize(matmul(features, matrix))
+    return materialize(jnp.maximum(inner(image, features, features.ndim - 1), 0))

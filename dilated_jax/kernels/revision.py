@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from dilated_jax.batching.control import when
-from dilated_jax.batching.lanes import LanesFirst, on_cpu, settle, single_lane
+from dilated_jax.batching.lanes import LanesFirst, materialize, on_cpu, single_lane
 from dilated_jax.kernels.greedy_sorted import Sorted, depth_of_rows
 from dilated_jax.kernels.intervals import Bounds, Intervals, leeway
 from dilated_jax.kernels.sampling import lookup, search
@@ -43,7 +43,7 @@ def revise(
 def _revise(bound: Callable[..., Bounds], intervals: Intervals, stale: Array, tables: Any) -> Any:
     def work_off(state: tuple[Intervals, Array]) -> tuple[Intervals, Array]:
         intervals, stale = state
-        so_far = settle(jnp.cumsum(stale.ravel(), dtype=jnp.int32))
+        so_far = materialize(jnp.cumsum(stale.ravel(), dtype=jnp.int32))
 
         def revise_batch(batch: Array, intervals: Intervals) -> Intervals:
             turns = batch * ROWS_AT_ONCE + np.arange(ROWS_AT_ONCE, dtype=np.int32)
@@ -60,15 +60,15 @@ def _revise(bound: Callable[..., Bounds], intervals: Intervals, stale: Array, ta
 def _revise_rows(
     bound: Callable[..., Bounds], old: Intervals, tables: Any, *where: Int[Array, "n"]
 ) -> Intervals:
-    (h, x, a, lane), states = settle(where), old.lower.shape[3]
+    (h, x, a, lane), states = materialize(where), old.lower.shape[3]
     y, row = np.arange(states, dtype=np.int32)[:, None], a * states + x
 
     def entries(table: Array) -> Float[Array, "#S n"]:
         place: Any = zip((h, x, a, y, lane), table.shape, strict=True)
         return lookup(table, *(index if size > 1 else 0 for index, size in place))
 
-    lower, upper = settle(bound(*settle(jax.tree.map(entries, tables))))
-    width, (slack, excess) = settle(upper - lower), leeway(lower, upper, 0)
+    lower, upper = materialize(bound(*materialize(jax.tree.map(entries, tables))))
+    width, (slack, excess) = materialize(upper - lower), leeway(lower, upper, 0)
     rows: Any = old.rows
     return Intervals(
         _put(old.lower, lower, h, x, a, y, lane),

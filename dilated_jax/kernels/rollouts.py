@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, UInt32
 
-from dilated_jax.batching.lanes import settle
+from dilated_jax.batching.lanes import materialize
 from dilated_jax.batching.threefry import random_words
 from dilated_jax.kernels.sampling import choose, lookup
 
@@ -49,8 +49,8 @@ def alias_table(chances: Float[np.ndarray, "*rows S"]) -> UInt32[np.ndarray, "*r
 def draw(table: UInt32[Array, "*rows K"], row: tuple, words: UInt32[Array, "*n"]) -> Array:
     """From `table[row]`. A word's low bits pick the column, and the rest one of its outcomes."""
     low = np.uint32(table.shape[-1] - 1)
-    entry = settle(lookup(table, *row, words & low))
-    return settle((jnp.where(words | low < entry, words, entry) & low).astype(jnp.int32))
+    entry = materialize(lookup(table, *row, words & low))
+    return materialize((jnp.where(words | low < entry, words, entry) & low).astype(jnp.int32))
 
 
 class Sampler(NamedTuple):
@@ -73,12 +73,14 @@ class Sampler(NamedTuple):
         """The features met in `count` episodes, of which the i-th plays policy `followed[i]`."""
         _, horizon, _, actions = policies.shape
         arrivals, choices = random_words(key, jnp.arange(horizon * count).reshape(horizon, count))
-        policies, states, visited = settle(policies), draw(self.start, (), arrivals[0]), []
+        policies, states, visited = materialize(policies), draw(self.start, (), arrivals[0]), []
         for h in range(horizon):
-            odds = settle(lookup(policies, followed, h, states))
-            taken = settle(choose(odds.T, as_uniform(choices[h])))
+            odds = materialize(lookup(policies, followed, h, states))
+            taken = materialize(choose(odds.T, as_uniform(choices[h])))
             visited.append(states * actions + taken)
             if h + 1 < horizon:
                 states = self.step(h, states, taken, arrivals[h + 1])
-        table = settle(features).reshape(horizon, -1, features.shape[-1])
-        return settle(lookup(table, jnp.arange(horizon)[:, None], settle(jnp.stack(visited))))
+        table = materialize(features).reshape(horizon, -1, features.shape[-1])
+        return materialize(
+            lookup(table, jnp.arange(horizon)[:, None], materialize(jnp.stack(visited)))
+        )

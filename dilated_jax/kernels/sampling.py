@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int
 
-from dilated_jax.batching.lanes import settle
+from dilated_jax.batching.lanes import materialize
 
 
 def lookup(table: Array, *indices: ArrayLike) -> Array:
@@ -35,7 +35,9 @@ def search(
     outcome = jnp.zeros(uniform.shape, jnp.int32)
     for bit in reversed(range((size - 1).bit_length())):
         probe = jnp.minimum(outcome + 2**bit, size)
-        outcome = settle(jnp.where(lookup(cumulative, *row, probe - 1) <= uniform, probe, outcome))
+        outcome = materialize(
+            jnp.where(lookup(cumulative, *row, probe - 1) <= uniform, probe, outcome)
+        )
     return outcome
 
 
@@ -89,5 +91,5 @@ class SparseRows:
         entry, last = (lookup(self.bounds, *row, end) for end in (0, 1))
         for bit in reversed(range(self.bits)):
             probe = jnp.minimum(entry + 2**bit, last)
-            entry = settle(jnp.where(lookup(self.before, probe) <= uniform, probe, entry))
+            entry = materialize(jnp.where(lookup(self.before, probe) <= uniform, probe, entry))
         return entry

@@ -5,7 +5,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from dilated_jax.batching.lanes import settle
+from dilated_jax.batching.lanes import materialize
 
 Tree = TypeVar("Tree")
 
@@ -14,5 +14,5 @@ Tree = TypeVar("Tree")
 def add(sums: Tree, excess: Tree, terms: Tree) -> tuple[Tree, Tree]:
     """The next sums, and the `excess` that rounding has added to each."""
     terms = jax.tree.map(jnp.subtract, terms, excess)
-    new = settle(jax.tree.map(jnp.add, sums, terms))
+    new = materialize(jax.tree.map(jnp.add, sums, terms))
     return new, jax.tree.map(lambda new, old, term: (new - old) - term, new, sums, terms)

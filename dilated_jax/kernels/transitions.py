@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from dilated_jax.batching.lanes import Layer, inner, on_cpu, scan_layers, settle
+from dilated_jax.batching.lanes import Layer, inner, materialize, on_cpu, scan_layers
 from dilated_jax.kernels.matrices import matmul
 from dilated_jax.kernels.sampling import lookup
 
@@ -47,7 +47,7 @@ def row_sums(transitions: Known, layers: int, states: int) -> Float[Array, "L S 
 def product(matrix: Float[Array, "M N"], vector: Float[Array, "N"]) -> Float[Array, "M"]:
     if on_cpu() and len(vector) < SMALLEST_MATMUL:
         return inner(matrix, vector[None], 1)
-    return matmul(settle(matrix), vector)
+    return matmul(materialize(matrix), vector)
 
 
 class Dense(NamedTuple):

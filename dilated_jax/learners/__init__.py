@@ -13,11 +13,11 @@ from dilated_jax.learners.linear.predictive import LinearPredictive
 from dilated_jax.learners.linear_mdp.algorithm import LinearMDP
 from dilated_jax.learners.linear_mdp.standalone_cover import policy_cover
 from dilated_jax.learners.linear_q.algorithm import LinearQ
+from dilated_jax.learners.predictive.learner import Predictive
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.algorithm import Tabular
 from dilated_jax.learners.tabular.confidence import ConfidenceSet
 from dilated_jax.learners.tabular.parts import Step
-from dilated_jax.learners.tabular.predictive import Predictive
 from dilated_jax.learners.watchful.learner import Watchful
 
 __all__ = [

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dilated_jax.errors import DivergenceError, InputError, blame
+from dilated_jax.errors import DivergenceError, InputError, error_context
 from dilated_jax.learners.builtin import runs_on_host
 from dilated_jax.learners.interface import Estimates, Learner, Trajectory
 from dilated_jax.learners.problem import Problem, as_arrays
@@ -129,7 +129,7 @@ class Agent:
         if agent.episode:  # an update may change a state's shapes, as from a plain 0 to a table
             blank = episodes.blank(agent.problem), np.int32(0), agent._root
             like = jax.eval_shape(agent._programs.update, agent.problem, like, *blank)[0]
-        with blame(path):
+        with error_context(path):
             agent.state = saving.restored(like, saved.state)
         return agent
 

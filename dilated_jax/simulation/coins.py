@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from dilated_jax.batching.lanes import settle
+from dilated_jax.batching.lanes import materialize
 from dilated_jax.batching.threefry import uniform_at
 from dilated_jax.learners.streams import Stream
 from dilated_jax.simulation.players import Clock
@@ -38,8 +38,8 @@ class Coins(NamedTuple):
         for stream, count in self._streams():
             keys = jax.vmap(stream.key, (0, None))(seeds, block)
             uniform = uniform_at(keys, jnp.arange(BLOCK * count, dtype=np.uint32)[:, None])
-            parts.append(settle(uniform).reshape(BLOCK, count, len(seeds)))
-        return settle(jnp.concatenate(parts, 1))
+            parts.append(materialize(uniform).reshape(BLOCK, count, len(seeds)))
+        return materialize(jnp.concatenate(parts, 1))
 
     def _streams(self) -> list[tuple[Stream, int]]:
         counts = {Stream.ENVIRONMENT: self.walk, Stream.FEEDBACK: self.feedback}

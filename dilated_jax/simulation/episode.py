@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from dilated_jax.batching.control import together
+from dilated_jax.batching.control import barrier
 from dilated_jax.learners import Trajectory
 from dilated_jax.simulation.players import Clock
 
@@ -40,7 +40,7 @@ def finite_episode(
 
     expected = world.expected_loss(policy, losses)
     trajectory = world.feedback(world.walk(policy, losses, coins), coins)
-    expected, trajectory = together(expected, trajectory)
+    expected, trajectory = barrier(expected, trajectory)
 
     state, estimates = learner.update(run.learner, trajectory, clock)
     memory = adversary.update(run.adversary, policy, occupancy, trajectory, clock)

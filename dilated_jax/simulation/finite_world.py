@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from dilated_jax.batching.lanes import settle
+from dilated_jax.batching.lanes import materialize
 from dilated_jax.kernels.bellman import expected_loss
 from dilated_jax.kernels.episodes import draw_episodes
 from dilated_jax.kernels.reach import reach
@@ -44,7 +44,7 @@ class Environment:
     def walk(self, policy: Array, losses: Array, coins: Array) -> Trajectory:
         """The first 2H coins choose a state and an action in turn."""
         cumulative, coins = (self.cumulative_start, self.cumulative), coins[: 2 * len(policy)]
-        return Trajectory(*draw_episodes(*cumulative, policy, losses, settle(coins)))
+        return Trajectory(*draw_episodes(*cumulative, policy, losses, materialize(coins)))
 
     def feedback(self, trajectory: Trajectory, coins: Array) -> Trajectory:
         walked = 2 * len(trajectory.losses)

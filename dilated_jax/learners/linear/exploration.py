@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from dilated_jax.errors import blame
+from dilated_jax.errors import error_context
 from dilated_jax.learners.linear.shared import tabulate
 from dilated_jax.learners.problem import Problem
 from dilated_jax.mdps import checks
@@ -34,7 +34,7 @@ def as_explorer(problem: Problem, given: Any) -> Explorer:
             raise checks.wrong_shape("exploratory_policy(h, x)", row, f"({actions},)")
         return lambda h, x: jnp.asarray(given(jnp.int32(h), x), float)
     if isinstance(given, str | os.PathLike):
-        with blame(given):
+        with error_context(given):
             given = read_array(given, "policy")
     table = checks.numeric("exploratory_policy", given)
     if table.shape != problem.shape:

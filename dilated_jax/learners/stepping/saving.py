@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.kernels.intervals import prepare
 from dilated_jax.kernels.sampling import lookup
 from dilated_jax.kernels.transitions import Dense, Distinct, LongTailed, Slots, Sparse
@@ -78,7 +78,7 @@ def read(path: Path, learner: Learner | None, problem: Problem | None) -> Saved:
         raise InputError(f"{path}: there is no such file")
     damaged = "the file is damaged, or is no saved agent; restore a copy"
     header, arrays = read_archive(path, FORMAT_VERSION, damaged, holds="agent")
-    with blame(path):
+    with error_context(path):
         if header["float64"] != jax.enable_x64.value:
             raise InputError(
                 f"the agent was saved with jax_enable_x64 = {header['float64']}; set that"

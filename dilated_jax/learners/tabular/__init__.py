@@ -1,1 +1,1 @@
-"""Algorithm 1, our predictive learner, and what they know of the transitions."""
+"""Algorithm 1, and what tabular learners know of the transitions."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from dilated_jax.batching.control import together, when
+from dilated_jax.batching.control import barrier, when
 from dilated_jax.kernels.bellman import q_values
 from dilated_jax.kernels.intervals import Bounds, Intervals, prepare, refresh
 from dilated_jax.kernels.reach_bounds import HIGH, LOW, reach_bounds
@@ -48,7 +48,7 @@ class ConfidenceSet(NamedTuple):
     @jax.named_scope("counts")
     def observe(self, problem: Problem, trajectory: Trajectory) -> "ConfidenceSet":
         """Count an episode. The bounds stay as they are."""
-        visits, epoch_visits, moves = together(*self[:3])
+        visits, epoch_visits, moves = barrier(*self[:3])
         visits += visited_pairs(problem, trajectory)
         counted: Any = count_moves(moves, trajectory)
         return ConfidenceSet(visits, epoch_visits, counted, self.intervals)
@@ -64,7 +64,7 @@ class ConfidenceSet(NamedTuple):
 
         def begin_epoch(old: tuple[Array, Bounds]) -> tuple[Array, Bounds]:
             # Tied to `old`, this work cannot be done beforehand, in every episode.
-            before, so_far, moves = together(old[0], self.visits, self.moves)
+            before, so_far, moves = barrier(old[0], self.visits, self.moves)
             bounds = _around(radius, moves, so_far[:-1, :, :, None], problem.exists[1:, None, None])
             return jnp.maximum(before, so_far), bounds
 

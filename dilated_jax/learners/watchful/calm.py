@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from dilated_jax.batching.control import together
+from dilated_jax.batching.control import barrier
 from dilated_jax.kernels.bellman import revise_backward
 from dilated_jax.kernels.transitions import at_layer
 from dilated_jax.kernels.weights import decay, normalised, only
@@ -59,9 +59,9 @@ class Calm(NamedTuple):
         def revise(h: Any, U: Float[Array, "S"], _: Array) -> tuple[Array, Array, None]:
             """U is shifted to a least value of 0, which is what an untried pair hopes for."""
             tables = [at_layer(table, h) for table in (mean, noise, luck, shares)]
-            (loss, variance, doubt, share), following = together(*tables), P.expected(h, U)
+            (loss, variance, doubt, share), following = barrier(*tables), P.expected(h, U)
             if not P.deterministic:
-                (deviation,) = together(P.deviation(h, U, following))
+                (deviation,) = barrier(P.deviation(h, U, following))
                 variance += deviation**2 * share
             doubt += c.doubt_scale * jnp.sqrt(variance) + UNSEEN_MOVE * share**2 * following
             hoped = jnp.maximum(loss + following - doubt, 0)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from dilated_jax.batching.jointly import jointly
+from dilated_jax.batching.control import batch_cond
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.interface import Trajectory
+from dilated_jax.learners.predictive import learner as predictive
+from dilated_jax.learners.predictive.learner import Predictive
+from dilated_jax.learners.predictive.predictions import UNSEEN, Predictions
 from dilated_jax.learners.problem import Problem
-from dilated_jax.learners.tabular import counts, predictive
-from dilated_jax.learners.tabular.predictions import UNSEEN, Predictions
-from dilated_jax.learners.tabular.predictive import Predictive
+from dilated_jax.learners.tabular import counts
 from dilated_jax.learners.watchful.calm import Calm, plan_is_due
 from dilated_jax.learners.watchful.watch import Watch
 from dilated_jax.options import NonNegative, Positive
@@ -74,12 +75,12 @@ class Watchful(Predictive):
         and plays the policy of its own. What else the other step leaves is never read.
         """
         episode, calm = jnp.asarray(episode), state.alarm == 0
-        state = jointly(jnp.any, ~calm, self._predict, state, problem, trajectory, episode, key)
-        state = jointly(jnp.all, calm, _count_moves, state, problem, trajectory)
-        state = jointly(jnp.any, calm, _watch, state, problem, trajectory, episode)
-        state = jointly(jnp.any, calm & plan_is_due(episode), _plan, state, problem, episode)
+        state = batch_cond(jnp.any, ~calm, self._predict, state, problem, trajectory, episode, key)
+        state = batch_cond(jnp.all, calm, _count_moves, state, problem, trajectory)
+        state = batch_cond(jnp.any, calm, _watch, state, problem, trajectory, episode)
+        state = batch_cond(jnp.any, calm & plan_is_due(episode), _plan, state, problem, episode)
         just_rung = state.alarm > episode
-        return jointly(jnp.any, just_rung, self._hand_over, state, problem, just_rung), None
+        return batch_cond(jnp.any, just_rung, self._hand_over, state, problem, just_rung), None
 
     def _predict(
         self, state: State, problem: Problem, trajectory: Trajectory, episode: Array, key: Array

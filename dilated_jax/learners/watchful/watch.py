@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from dilated_jax.batching.control import together
+from dilated_jax.batching.control import barrier
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.moments import Moments, at_steps
@@ -50,12 +50,10 @@ class Watch(NamedTuple):
         (x, a, losses), (H, S, A) = trajectory, policy.shape
         assert past.squares is not None
         steps = ((jnp.arange(H, dtype=x.dtype) * S + x) * A + a).astype(jnp.uint32)
-        (steps,) = together(steps)
+        (steps,) = barrier(steps)
         noted = self.notes.at[:, steps].get(mode="promise_in_bounds")
         tables = policy, past.visits, past.mean.value, past.squares.value
-        noted, chance, k, mean, squares = together(
-            noted, *(at_steps(t, trajectory) for t in tables)
-        )
+        noted, chance, k, mean, squares = barrier(noted, *(at_steps(t, trajectory) for t in tables))
         old = Notes(*noted)
         residual, variance = jnp.where(k > 0, losses - mean, 0), squares / jnp.maximum(1, k)
 
@@ -76,7 +74,7 @@ class Watch(NamedTuple):
             bet(old.slow_wealth, old.slow),
             chance - (1 - FAST) * z,
         )
-        new = Notes(*together(*new))
+        new = Notes(*barrier(*new))
         notes = self.notes.at[:, steps].set(jnp.stack(new), mode="promise_in_bounds")
 
         # Does an action cost more when it is likelier than usual?

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.limits import check_memory
 from dilated_jax.mdps.arrays.forms import as_array
 from dilated_jax.mdps.finite import MDP
@@ -104,7 +104,7 @@ def _opened(source: Any) -> Iterator[Any]:
     if not isinstance(source, str | os.PathLike):
         yield source
         return
-    with blame(Path(source)):
+    with error_context(Path(source)):
         try:
             yield Path(source)
         except OSError as error:

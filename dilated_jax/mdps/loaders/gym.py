@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dilated_jax.errors import InputError, blame
+from dilated_jax.errors import InputError, error_context
 from dilated_jax.mdps import checks
 from dilated_jax.mdps.finite import MDP
 from dilated_jax.mdps.loaders.gym_compare import EVIDENCE, Difference, compare, evidence_against
@@ -120,7 +120,7 @@ def _declared_start(layers: list[Any], table: Outcomes) -> np.ndarray | None:
                     # It is indexed by the states themselves, or leaves out the terminal ones.
                     labels = states if len(start) < len(states) else range(len(start))
                     start = {x: p for x, p in zip(labels, start, strict=False) if p}
-                with blame(name):
+                with error_context(name):
                     return start_of(start, states)
     return None
 

@@ -13,12 +13,12 @@ from dilated_jax.kernels.reach import reach
 from dilated_jax.kernels.weights import add_and_reweigh, only
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.interface import Estimates, Trajectory
+from dilated_jax.learners.predictive.predictions import LONGEST_MEAN, Predictions
+from dilated_jax.learners.predictive.presets import PredictivePresets
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.resolved import in_force
 from dilated_jax.learners.tabular import counts
 from dilated_jax.learners.tabular.parts import Pairs, Step, checked, playable
-from dilated_jax.learners.tabular.predictions import LONGEST_MEAN, Predictions
-from dilated_jax.learners.tabular.predictive_presets import PredictivePresets
 
 LEAST_SURPRISE = 0.015  # over √(HSA)
 RECENCY = 64  # the surprise is a mean over about the last 1/64 of the episodes

@@ -1,0 +1,1 @@
+"""Our predictive learner: dilated bonuses on predicted losses and empirical transitions."""

@@ -1,0 +1,33 @@
+"""Modules under the paths that they had in a release, for imports and for pickles."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "learners.tabular.predictions": "learners.predictive.predictions",
+    "learners.tabular.predictive": "learners.predictive.learner",
+}
+
+
+class _Finder:
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        package, _dot, path = name.partition(".")
+        loader: Any = self
+        return (
+            ModuleSpec(name, loader, is_package=True)
+            if package == __package__ and path in MOVED
+            else None
+        )
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        home = importlib.import_module(f"{__package__}.{MOVED[module.__name__.partition('.')[2]]}")
+        vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
+
+
+sys.meta_path.append(_Finder())
