@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dilated_jax.errors import DivergenceError, InputError, error_context
+from dilated_jax.learners import stored
 from dilated_jax.learners.builtin import runs_on_host
 from dilated_jax.learners.interface import Estimates, Learner, Trajectory
 from dilated_jax.learners.problem import Problem, as_arrays
@@ -130,7 +131,7 @@ class Agent:
             blank = episodes.blank(agent.problem), np.int32(0), agent._root
             like = jax.eval_shape(agent._programs.update, agent.problem, like, *blank)[0]
         with error_context(path):
-            agent.state = saving.restored(like, saved.state)
+            agent.state = stored.restore(like, saved.state)
         return agent
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,13 +1,46 @@
-"""What is stored of a learner's state, and under which names."""
+"""A state as named arrays, and back: for checkpoints and saved agents."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from dilated_jax.kernels.intervals import Bounds, Intervals
+from dilated_jax.errors import InputError
+from dilated_jax.kernels.intervals import Bounds, Intervals, prepare
+
+
+def save(tree: Any) -> dict[str, Any]:
+    """The leaves by name, with keys as their data, and of a confidence set its bounds alone."""
+    return {name: without_keys(leaf) for name, leaf in named_leaves(bounds_alone(tree)).items()}
+
+
+def restore(like: Any, arrays: Mapping[str, Any]) -> Any:
+    """Undo `save`, for a tree in the shapes of `like`, which may have leading batch axes."""
+    expected = jax.eval_shape(save, like)
+    for name in (*expected, *arrays):
+        if name not in expected or name not in arrays or arrays[name].shape != expected[name].shape:
+            raise InputError(f"{name or 'the state'} does not fit this learner")
+
+    def fill(name: str, leaf: Any) -> Any:
+        array, plain = np.asarray(arrays[name]), expected[name]
+        if array.dtype.kind == "V":  # NumPy's files do not know bfloat16 and its like
+            array = array.view(plain.dtype)
+        if np.shape(leaf) != plain.shape:
+            return as_keys(jnp.asarray(array), leaf)
+        if plain.weak_type and not plain.shape:
+            return jnp.asarray(array.item())
+        fits = np.can_cast(array.dtype, plain.dtype, "same_kind")
+        return jax.device_put(array.astype(plain.dtype, copy=False) if fits else array)
+
+    return with_intervals(map_named(fill, bounds_alone(like)), like, _prepare_batch)
+
+
+@jax.jit
+def _prepare_batch(bounds: Bounds) -> Intervals:
+    return prepare(bounds) if bounds.lower.ndim == 4 else jax.vmap(_prepare_batch)(bounds)
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -8,12 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from dilated_jax.errors import InputError, error_context
-from dilated_jax.kernels.intervals import prepare
 from dilated_jax.kernels.sampling import lookup
 from dilated_jax.kernels.transitions import Dense, Distinct, LongTailed, Slots, Sparse
 from dilated_jax.learners import stored
@@ -52,8 +50,8 @@ def write(path: Path, saved: Saved) -> None:
     arrays: dict[str, Any] = {"found/starts": starts, "found/shown": shown}
     if moves is not None:
         arrays["found/moves"] = np.fromiter(moves, np.int64)
-    for name, leaf in stored.named_leaves(stored.bounds_alone(saved.state)).items():
-        array = arrays[f"state/{name}"] = np.asarray(stored.without_keys(leaf))
+    for name, leaf in stored.save(saved.state).items():
+        array = arrays[f"state/{name}"] = np.asarray(leaf)
         if array.dtype == object:
             raise InputError(
                 f"this learner's state holds a {type(leaf).__name__}, and a file only arrays; "
@@ -93,31 +91,6 @@ def read(path: Path, learner: Learner | None, problem: Problem | None) -> Saved:
     state = {k.removeprefix("state/"): x for k, x in arrays.items() if k.startswith("state/")}
     seed, episode, generator = header["seed"], header["episode"], header["generator"]
     return Saved(learner, Problem(**fields), seed, found, episode, generator, state)
-
-
-def restored(like: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """The arrays as a state in the shapes of `like`."""
-    left = dict(arrays)
-
-    def misfit(name: str) -> InputError:
-        return InputError(f"{name or 'the state'} does not fit this learner; give the one saved")
-
-    def fill(name: str, leaf: Any) -> Any:
-        plain = jax.eval_shape(stored.without_keys, leaf)
-        if name not in left or left[name].shape != plain.shape:
-            raise misfit(name)
-        array = left.pop(name)
-        if array.dtype.kind == "V":  # NumPy's files do not know bfloat16 and its like
-            array = array.view(plain.dtype)
-        if plain.weak_type and not plain.shape:
-            return jnp.asarray(array.item())
-        is_key = np.shape(leaf) != plain.shape
-        return stored.as_keys(jnp.asarray(array), leaf) if is_key else jnp.asarray(array)
-
-    state = stored.map_named(fill, stored.bounds_alone(like))
-    if left:
-        raise misfit(next(iter(left)))
-    return stored.with_intervals(state, like, jax.jit(prepare))
 
 
 def _describe(learner: Any) -> dict[str, Any]:
