@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from dilated_jax.experiment.results import load_results
     from dilated_jax.experiment.running import run, run_experiment
     from dilated_jax.experiment.summary import summarize
-    from dilated_jax.learners import Agent, Problem
+    from dilated_jax.learners import Problem
     from dilated_jax.mdps import MDP, ContinuousMDP
     from dilated_jax.simulation.game import Game, simulate
+    from dilated_jax.stepping.agent import Agent
 
 __all__ = [
     "MDP",
@@ -53,7 +54,8 @@ _HOMES = {
     "experiment.results": ("load_results",),
     "experiment.running": ("run", "run_experiment"),
     "experiment.summary": ("summarize",),
-    "learners": ("Agent", "Problem"),
+    "learners": ("Problem",),
+    "stepping.agent": ("Agent",),
     "simulation.game": ("Game", "simulate"),
     "mdps": ("MDP", "ContinuousMDP"),
     "execution.cache": ("cache_compilations",),

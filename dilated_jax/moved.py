@@ -7,6 +7,11 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "learners.agent": "stepping.agent",
+    "learners.stepping": "stepping",
+    "learners.stepping.discoveries": "stepping.discoveries",
+    "learners.stepping.episode": "stepping.episode",
+    "learners.stepping.saving": "stepping.saving",
     "learners.tabular.predictions": "learners.predictive.predictions",
     "learners.tabular.predictive": "learners.predictive.learner",
 }

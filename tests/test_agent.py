@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dilated_jax as dj
 from dilated_jax.learners import UCBVI, Predictive, Tabular, Uniform
-from dilated_jax.learners.stepping import discoveries
+from dilated_jax.stepping import discoveries
 from dilated_jax.storage import read_archive, write_archive
 
 FIXTURE = Path(__file__).parent / "fixtures/agent_1"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from dilated_jax.environments.view import View
 from dilated_jax.errors import InputError
-from dilated_jax.learners.agent import Agent
+from dilated_jax.stepping.agent import Agent
 
 OLD_GYM = "this environment has the old Gym interface; wrap it with shimmy"
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dilated_jax.environments.view import View
-from dilated_jax.learners.agent import Agent
+from dilated_jax.stepping.agent import Agent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,15 +14,15 @@ from dilated_jax.environments.played import Played
 from dilated_jax.environments.view import Function, View
 from dilated_jax.errors import InputError, error_context
 from dilated_jax.experiment.meter import meter
-from dilated_jax.learners.agent import Agent
 from dilated_jax.learners.builtin import BuiltinLearner
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem
-from dilated_jax.learners.stepping.discoveries import Discoveries
 from dilated_jax.learners.streams import Stream, checked_seed
 from dilated_jax.limits import check_memory
 from dilated_jax.mdps import checks
 from dilated_jax.options import Count, Options
+from dilated_jax.stepping.agent import Agent
+from dilated_jax.stepping.discoveries import Discoveries
 
 CUTS = 5  # episodes cut at one step, and none longer, look like a time limit
 COPIES = 3  # of a learner's state, during an update

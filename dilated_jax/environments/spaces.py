@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dilated_jax.errors import InputError
-from dilated_jax.learners.stepping.discoveries import checked_mask
 from dilated_jax.mdps import checks
+from dilated_jax.stepping.discoveries import checked_mask
 
 
 class Numbering:

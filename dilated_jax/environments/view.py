@@ -8,10 +8,10 @@ from jax.tree_util import Partial
 
 from dilated_jax.environments.spaces import Numbering, pair_features
 from dilated_jax.errors import InputError
-from dilated_jax.learners.agent import Agent
 from dilated_jax.learners.problem import Problem, checked_reward_range, features_as_state
-from dilated_jax.learners.stepping.episode import index
 from dilated_jax.mdps.sizes import check_table_size
+from dilated_jax.stepping.agent import Agent
+from dilated_jax.stepping.episode import index
 
 Function = Callable[[Any], Any]
 

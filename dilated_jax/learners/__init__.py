@@ -1,6 +1,7 @@
 """The paper's three algorithms, ours, baselines, and the interface for a learner of your own."""
 
-from dilated_jax.learners.agent import Agent
+from typing import TYPE_CHECKING, Any
+
 from dilated_jax.learners.baselines.lsvi_ucb import LSVIUCB
 from dilated_jax.learners.baselines.pomd import POMD
 from dilated_jax.learners.baselines.psrl import PSRL
@@ -19,6 +20,9 @@ from dilated_jax.learners.tabular.algorithm import Tabular
 from dilated_jax.learners.tabular.confidence import ConfidenceSet
 from dilated_jax.learners.tabular.parts import Step
 from dilated_jax.learners.watchful.learner import Watchful
+
+if TYPE_CHECKING:
+    from dilated_jax.stepping.agent import Agent
 
 __all__ = [
     "LSVIUCB",
@@ -43,3 +47,11 @@ __all__ = [
     "Watchful",
     "policy_cover",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Agent":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from dilated_jax.stepping.agent import Agent  # which is built on the learners
+
+    return Agent

@@ -18,10 +18,10 @@ from dilated_jax.learners import stored
 from dilated_jax.learners.builtin import runs_on_host
 from dilated_jax.learners.interface import Estimates, Learner, Trajectory
 from dilated_jax.learners.problem import Problem, as_arrays
-from dilated_jax.learners.stepping import episode as episodes
-from dilated_jax.learners.stepping import saving
-from dilated_jax.learners.stepping.discoveries import Discoveries, checked_mask, widened
 from dilated_jax.learners.streams import Stream, checked_seed
+from dilated_jax.stepping import episode as episodes
+from dilated_jax.stepping import saving
+from dilated_jax.stepping.discoveries import Discoveries, checked_mask, widened
 
 
 class _Programs(NamedTuple):

@@ -18,8 +18,8 @@ from dilated_jax.learners import stored
 from dilated_jax.learners.builtin import BuiltinLearner
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem, Simulator, _draw, features_as_state
-from dilated_jax.learners.stepping.discoveries import Discoveries
 from dilated_jax.options import is_ours
+from dilated_jax.stepping.discoveries import Discoveries
 from dilated_jax.storage import atomic, read_archive, write_archive
 
 FORMAT_VERSION = 1

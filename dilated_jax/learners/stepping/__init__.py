@@ -1,1 +1,0 @@
-"""What an `Agent` needs: checked episodes, what it finds out on the way, and its file."""

@@ -1,0 +1,1 @@
+"""`Agent`, with its checked episodes, what it finds out on the way, and its file."""
