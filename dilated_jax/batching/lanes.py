@@ -176,7 +176,12 @@ def single_lane(kernel: Callable[..., Tree], *arguments: Any, tile: int = 128) -
     A CPU takes them `tile` at a time, to stay within its cache.
     """
 
-    lanes, traced_once = coming_lanes.value, jax.jit(lambda *x: kernel(*x), inline=True)
+    lanes = coming_lanes.value
+
+    @functools.partial(jax.jit, inline=True)
+    def traced_once(*arguments: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return kernel(*arguments)
 
     @jax.custom_batching.custom_vmap
     def batched(*batch: Any) -> Any:

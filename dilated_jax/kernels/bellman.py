@@ -20,8 +20,9 @@ from dilated_jax.batching.lanes import (
     total,
     unrolls,
 )
-from dilated_jax.kernels.intervals import Intervals
-from dilated_jax.kernels.reach import check_shapes
+from dilated_jax.kernels import plain
+from dilated_jax.kernels.checks import check_bounds, check_shapes
+from dilated_jax.kernels.intervals import Bounds, Intervals
 from dilated_jax.kernels.transitions import Known, as_known
 from dilated_jax.kernels.weights import only
 
@@ -84,12 +85,14 @@ def revise_backward(
 def q_values(
     immediate: Float[Array, "H S #A"],
     policy: Float[Array, "H S A"],
-    transitions: Float[Array, "H S A S"] | Known | Intervals,
+    transitions: Float[Array, "H S A S"] | Known | Intervals | Bounds,
     dilation: Float[Array, ""] | float = 1.0,
 ) -> Float[Array, "H S A"]:
     """Solve Q = immediate + dilation · E[policy · Q], for the largest Q that intervals allow."""
-    if isinstance(transitions, Intervals):
+    if isinstance(transitions, Intervals | Bounds):
         factor = jnp.asarray(dilation, policy.dtype)
+        if isinstance(transitions, Bounds):
+            return plain.optimistic_q_values(immediate, policy, *transitions, factor)
         return single_lane(_optimistic_q_values, immediate, policy, transitions, factor)
     expected = as_known(transitions).expected
     return backward_induction(
@@ -159,7 +162,12 @@ def dilated_backup(
 
         B(x, a) = bonus(x, a) + dilation · max_p Σ_y p(y) Σ_b policy(b | y) B(y, b)
 
-    `dilation` defaults to 1 + 1/H.
+    Args:
+        bonus: the bonus b of each pair.
+        policy: the probability of each action.
+        lower: the least probability of each move. The last layer is not used, and may be left out.
+        upper: the greatest.
+        dilation: the factor on the next layer's values; 1 + 1/H by default.
 
     >>> ones, certain = jnp.ones((2, 1, 1)), jnp.ones((2, 1, 1, 1))
     >>> dilated_backup(ones, ones, certain, certain).ravel().tolist()
@@ -168,10 +176,12 @@ def dilated_backup(
     bonus, policy, lower, upper = as_floats(bonus, policy, lower, upper)
     check_shapes(policy, lower, upper)
     chex.assert_equal_shape([bonus, policy])
+    lower, upper = lower[: len(policy) - 1], upper[: len(policy) - 1]
+    check_bounds(lower, upper)
     factor = jnp.asarray(1 + 1 / len(policy) if dilation is None else dilation, policy.dtype)
 
     def kernel(bonus: Array, policy: Array, lower: Array, upper: Array, factor: Array) -> Array:
-        intervals = Intervals.between(lower[: len(policy) - 1], upper[: len(policy) - 1])
-        return _optimistic_q_values(bonus, policy, intervals, factor)
+        return _optimistic_q_values(bonus, policy, Intervals.between(lower, upper), factor)
 
-    return single_lane(kernel, bonus, policy, lower, upper, factor)
+    backup = plain.with_cpu_form(plain.optimistic_q_values, functools.partial(single_lane, kernel))
+    return backup(bonus, policy, lower, upper, factor)

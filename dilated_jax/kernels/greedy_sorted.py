@@ -1,7 +1,7 @@
 """Greedy for many states: sort each f once and pour the slack in that order, all rows abreast.
 
 The R rows are those of the pairs (a, x), padded to whole vectors. Where any few states can take a
-row's whole slack, a CPU pours into the best few alone; how many is the layer's depth.
+row's whole slack, it is poured into the best few alone; how many is the layer's depth.
 """
 
 import functools
@@ -22,7 +22,6 @@ from dilated_jax.batching.lanes import (
     layer,
     least,
     materialize,
-    on_cpu,
     smaller,
 )
 from dilated_jax.kernels.greedy_dual import ByPair, Table, Values
@@ -48,7 +47,7 @@ class Sorted(NamedTuple):
         width = width.reshape(layers, slack.shape[1], states, lanes)
         depths = depth = None
         # A single vector of rows is not worth compiling the shortcuts for.
-        if on_cpu() and slack.shape[1] > ROW_MULTIPLE:
+        if slack.shape[1] > ROW_MULTIPLE:
             depths = materialize(depth_of_rows(width, slack, 2)[:, : sources * actions])
             depth = depths.max(1)
         # The reshape keeps XLA from storing the transposition as a mere change of layout.
@@ -83,8 +82,6 @@ class Sorted(NamedTuple):
         columns = materialize(values.reshape(states, -1))
         owner = jnp.arange(count * lanes, dtype=jnp.int32) % lanes * self.slack.array.shape[1] + h
         width, slack = (lax.collapse(table.array, 0, 2) for table in (self.width, self.slack))
-        if not on_cpu():
-            return _pour_at_once(width, slack, owner, columns)
         arguments = width, slack, materialize(owner), columns
         if depth is None:
             return materialize(_pour_in_turn(states, *arguments))
@@ -125,7 +122,7 @@ class SortedUnderPolicy(NamedTuple):
 def _as_rows(table: Float[Array, "layers X A *n"]) -> Float[Array, "layers R n"]:
     layers, sources, actions = table.shape[:3]
     pairs = np.arange(sources * actions).reshape(sources, actions).T.ravel()
-    if on_cpu() and len(pairs) > ROW_MULTIPLE // 2:
+    if len(pairs) > ROW_MULTIPLE // 2:
         pairs = np.pad(pairs, (0, -len(pairs) % ROW_MULTIPLE))
     flat = table.reshape(layers, sources * actions, math.prod(table.shape[3:]))
     return lookup(flat, np.arange(layers)[:, None], pairs)
@@ -142,16 +139,8 @@ def depth_of_rows(width: Array, slack: Array, axis: int) -> Array:
     return sum(too_shallow, jnp.zeros(slack.shape, jnp.int32))
 
 
-def _pour_at_once(width: Array, slack: Array, owner: Array, columns: Columns) -> Array:
-    """For accelerators: a sort and a cumulative sum."""
-    order = jnp.argsort(columns, axis=0, descending=True).astype(jnp.int32)
-    width, slack = lookup(width, owner * len(columns) + order), lookup(slack, owner)
-    poured = jnp.clip(slack - (jnp.cumsum(width, 0) - width), 0, width)
-    return jnp.sum(poured * jnp.take_along_axis(columns, order, 0)[..., None], 0)
-
-
 def _pour_in_turn(depth: int, width: Array, slack: Array, owner: Array, columns: Columns) -> Array:
-    """For a CPU: one state after another, as far as the best `depth` of each column."""
+    """One state after another, as far as the best `depth` of each column."""
     order = best_states(columns, depth)
     ranked = lookup(columns, order, jnp.arange(len(owner)))
     best = materialize((owner * len(columns) + order, ranked))

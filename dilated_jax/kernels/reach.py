@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from dilated_jax.batching.lanes import Layer, as_floats, materialize, scan_layers
+from dilated_jax.kernels.checks import check_shapes
 from dilated_jax.kernels.transitions import Known, as_known
 
 
@@ -41,10 +42,3 @@ def occupancy(
     check_shapes(policy, transitions)
     chex.assert_shape(start, policy.shape[1:2])
     return reach(policy, transitions, start)[..., None] * policy
-
-
-def check_shapes(policy: Array, *transitions: Array) -> None:
-    """The last layer's transitions are not used, and may be left out."""
-    chex.assert_rank(policy, 3)
-    horizon, states, actions = policy.shape
-    chex.assert_shape(transitions, ({horizon, horizon - 1}, states, actions, states))

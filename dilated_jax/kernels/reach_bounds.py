@@ -32,10 +32,11 @@ from dilated_jax.batching.lanes import (
     to_lanes,
     total,
 )
+from dilated_jax.kernels import plain
+from dilated_jax.kernels.checks import check_bounds, check_policy, check_shapes
 from dilated_jax.kernels.greedy_dual import ThresholdsUnderPolicy, Values
 from dilated_jax.kernels.greedy_sorted import Sorted, SortedUnderPolicy
-from dilated_jax.kernels.intervals import Intervals
-from dilated_jax.kernels.reach import check_shapes
+from dilated_jax.kernels.intervals import Bounds, Intervals
 from dilated_jax.kernels.sampling import lookup
 
 LOW, HIGH = -1, 1
@@ -53,12 +54,14 @@ class Sweeper(NamedTuple):
 
 def reach_bounds(
     policy: Float[Array, "H S A"],
-    intervals: Intervals,
+    intervals: Intervals | Bounds,
     start: Float[Array, "S"],
     starts: Sequence[int],
     sides: Sequence[int],
 ) -> list[Float[Array, "H S"]]:
     """A bound for each of `sides`, LOW or HIGH. `starts` lists where `start` may be positive."""
+    if isinstance(intervals, Bounds):
+        return list(plain.reach_bounds(policy, *intervals, start, tuple(sides)))
     kernel = functools.partial(_reach_bounds, starts=starts, sides=sides)
     return single_lane(kernel, policy, intervals, start)
 
@@ -85,11 +88,13 @@ def _reach_bounds(
 def upper_reach_of(
     path: Int[Array, "H"],
     policy: Float[Array, "H S A"],
-    intervals: Intervals,
+    intervals: Intervals | Bounds,
     start: Float[Array, "S"],
     starts: Sequence[int],
 ) -> Float[Array, "H"]:
     """The upper bound for one state of each layer, which is an S-th of the work."""
+    if isinstance(intervals, Bounds):
+        return plain.reach_bounds(policy, *intervals, start, (HIGH,), path[:, None])[0, :, 0]
     kernel = functools.partial(_upper_reach_of, starts=starts)
     return single_lane(kernel, path, policy, intervals, start)
 
@@ -114,8 +119,9 @@ def _upper_reach_of(
 
 def bounds_workspace(horizon: int, states: int, actions: int) -> int:
     """About how many numbers the bounds of one run take to compute."""
-    copies = 4 * horizon + (0 if on_cpu() else 4 * states)  # accelerators gather every target
-    return copies * states * actions * states
+    entries = states * actions * states
+    targets = 0 if on_cpu() else plain.targets_at_once(2 * horizon * states, entries)
+    return (4 * horizon + 3 * targets) * entries
 
 
 def _of_starts(table: Array, starts: Sequence[int]) -> Array:
@@ -149,8 +155,6 @@ def _sweep(sweeper: Sweeper, values: Values, top: Any) -> Float[Array, "K lanes"
 
 
 def _way_to_sweep(intervals: Intervals) -> Callable[[Sweeper, list[Array]], Any]:
-    if not on_cpu():
-        return _layer_by_layer
     if isinstance(intervals.rows, Sorted):
         return _sifted
     layers, states, actions, lanes = intervals.slack.shape
@@ -257,6 +261,12 @@ def occupancy_bounds(
 
     These are the paper's Comp-LOB and Comp-UOB.
 
+    Args:
+        policy: the probability of each action.
+        lower: the least probability of each move. The last layer is not used, and may be left out.
+        upper: the greatest.
+        start: the distribution of the first state.
+
     >>> lower, upper = jnp.full((2, 2, 1, 2), 0.25), jnp.full((2, 2, 1, 2), 0.75)
     >>> low, high = occupancy_bounds(jnp.ones((2, 2, 1)), lower, upper, [1.0, 0.0])
     >>> float(low[1, 0, 0]), float(high[1, 0, 0])
@@ -265,10 +275,14 @@ def occupancy_bounds(
     policy, lower, upper, start = as_floats(policy, lower, upper, start)
     check_shapes(policy, lower, upper)
     chex.assert_shape(start, policy.shape[1:2])
+    lower, upper = lower[: len(policy) - 1], upper[: len(policy) - 1]
+    check_policy(policy)
+    check_bounds(lower, upper)
 
     def kernel(policy: Array, lower: Array, upper: Array, start: Array) -> tuple[Array, Array]:
-        intervals = Intervals.between(lower[: len(policy) - 1], upper[: len(policy) - 1])
+        intervals = Intervals.between(lower, upper)
         low, high = _reach_bounds(policy, intervals, start, range(len(start)), (LOW, HIGH))
         return low[:, :, None] * policy, high[:, :, None] * policy
 
-    return single_lane(kernel, policy, lower, upper, start)
+    bounds = plain.with_cpu_form(plain.occupancy_bounds, functools.partial(single_lane, kernel))
+    return bounds(policy, lower, upper, start)

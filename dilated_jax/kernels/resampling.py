@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +23,8 @@ from dilated_jax.batching.lanes import (
     on_cpu,
     single_lane,
 )
+from dilated_jax.kernels import plain
+from dilated_jax.kernels.checks import check_series
 from dilated_jax.kernels.matrices import matmul
 
 MOST_BY_LANES = 24  # the largest d at which a CPU is faster without matrix products
@@ -93,8 +94,6 @@ def _unit_upper_inverse(upper: Float[Array, "size size"]) -> Float[Array, "size 
     """(I + upper)⁻¹. See `matrices` for why a CPU does without LAPACK."""
     size = upper.shape[-1]
     identity = jnp.eye(size, dtype=upper.dtype)
-    if not on_cpu():
-        return lax.linalg.triangular_solve(upper, identity, left_side=True, unit_diagonal=True)
     upper, rows = materialize(upper), dict[int, Array]()
     for k in reversed(range(size)):
         rows[k] = materialize(identity[k] - sum(upper[k, j] * rows[j] for j in rows))
@@ -105,13 +104,15 @@ def extend_series(
     series: Float[Array, "d d"], features: Float[Array, "N d"], gamma: Array
 ) -> Float[Array, "d d"]:
     """Put these samples' factors in front of those already in the series, which starts at I."""
+    if not on_cpu():
+        return plain.extend_series(series, features, gamma)
     count, d = features.shape
-    if on_cpu() and d <= MOST_BY_LANES:
+    if d <= MOST_BY_LANES:
         # Fewer series at a time as d grows, so that their matrices stay in the cache.
         size, tile = 2, 512 if d <= 4 else 32 if d <= 8 else VECTOR
         absorb: Callable[..., Array] = functools.partial(single_lane, _by_lanes, tile=tile)
     else:
-        size, absorb = 16 if on_cpu() and d <= 64 else 32, _by_products
+        size, absorb = 16 if d <= 64 else 32, _by_products
     odd = count % size
     for blocks in (features[odd:].reshape(-1, size, d), features[None, :odd]):
         if blocks.size:
@@ -127,14 +128,20 @@ def geometric_resampling(
     The result is the mean over the M rows of (I + Σ_n F_1 ··· F_n) / 2. It is not symmetric, and
     its expectation is (γI + Σ)⁻¹ (I - (I - (γI + Σ) / 2)^(N + 1)).
 
+    Args:
+        features: M rows of N samples, each of norm at most 1.
+        gamma: the γ that is added to Σ; at least 0.
+
     >>> float(geometric_resampling(jnp.ones((1, 2, 1)), 0.0)[0, 0])
     0.875
     """
     (features,) = as_floats(features)
     chex.assert_rank(features, 3)
-    identity = jnp.eye(features.shape[-1], dtype=features.dtype)
     gamma = jnp.asarray(gamma, features.dtype)
-    return jax.vmap(extend_series, (None, 0, None))(identity, features, gamma).mean(0) / 2
+    check_series(features, gamma)
+    ways = plain.extend_series, extend_series
+    forms = (functools.partial(plain.geometric_resampling, extend) for extend in ways)
+    return plain.with_cpu_form(*forms)(features, gamma)
 
 
 def squared_norms(features: Float[Array, "*pairs d"], matrix: Float[Array, "d d"]) -> Array:

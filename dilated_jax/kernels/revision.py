@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from dilated_jax.batching.control import when
-from dilated_jax.batching.lanes import LanesFirst, materialize, on_cpu, single_lane
+from dilated_jax.batching.lanes import LanesFirst, materialize, single_lane
 from dilated_jax.kernels.greedy_sorted import Sorted, depth_of_rows
 from dilated_jax.kernels.intervals import Bounds, Intervals, leeway
 from dilated_jax.kernels.sampling import lookup, search
@@ -26,7 +26,7 @@ LEAST_REVISED = 9
 
 def revising_pays(states: int) -> bool:
     """Whether revising rows beats rebuilding all."""
-    return states >= LEAST_REVISED and on_cpu()
+    return states >= LEAST_REVISED
 
 
 def revise(

@@ -112,9 +112,8 @@ class SampleLearner(BuiltinLearner):
         row = episode % state.constants.epoch
         buffer = jax.tree.map(lambda b, x: b.at[row].set(x), state.buffer, trajectory)
         end_epoch = functools.partial(self._end_epoch, problem, episode + 1, key)
-        return when(
-            row == state.constants.epoch - 1, end_epoch, state._replace(buffer=buffer)
-        ), None
+        ends = row == state.constants.epoch - 1
+        return when(ends, end_epoch, state._replace(buffer=buffer), costly=True), None
 
     def report(self, problem: Problem, state: State) -> dict[str, Array]:
         return super().report(problem, state) if problem.states else self.describe(state.model)

@@ -121,10 +121,11 @@ class LinearMDP(LinearMDPOptions):
         # The first T0 episodes are PolicyCover's, which plans a policy after every N0.
         if c.T0:
             ends_round = covering & ((episode + 1) % c.N0 == 0)
-            state = when(ends_round, lambda s: _end_round(problem, s, (episode + 1) // c.N0), state)
+            rounds = (episode + 1) // c.N0
+            state = when(ends_round, lambda s: _end_round(problem, s, rounds), state, costly=True)
         # Step 1 fills the buffer for W episodes; then come Steps 2 to 4.
         ends_epoch = ~covering & (row == c.W - 1)
-        state = when(ends_epoch, lambda s: _end_epoch(problem, s, episode, key), state)
+        state = when(ends_epoch, lambda s: _end_epoch(problem, s, episode, key), state, costly=True)
         return _look_ahead(problem, state, episode + 1), None
 
     def workspace(self, problem: Problem, constants: Constants) -> int:

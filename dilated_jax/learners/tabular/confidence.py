@@ -30,7 +30,7 @@ class ConfidenceSet(NamedTuple):
     visits: Int[Array, "H S A"]
     epoch_visits: Int[Array, "H S A"]  # the visits when this epoch began
     moves: Int[Array, "H-1 S A S"]
-    intervals: Intervals
+    intervals: Intervals | Bounds
 
     @classmethod
     def everything(cls, problem: Problem) -> "ConfidenceSet":
@@ -101,7 +101,7 @@ def renew_visited(
 
     So `radius(mean, visits, *constants)` must act entry by entry, and read nothing else.
     """
-    if not revising_pays(problem.states):
+    if isinstance(model.intervals, Bounds) or not revising_pays(problem.states):
         return model.renew(problem, lambda mean, visits: radius(mean, visits, *constants))
 
     def bound(moves: Array, visits: Array, exists: Array, constants: tuple) -> Bounds:
