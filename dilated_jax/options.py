@@ -6,6 +6,7 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, TypeVar, cast
 
+import jax
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, validate_call
 
@@ -13,6 +14,8 @@ from dilated_jax.errors import InputError, unknown
 
 
 def _number(value: Any) -> Any:
+    if _is_tracer(value):
+        raise ValueError("it must be a plain number; give it from outside jit and vmap")
     if isinstance(value, bool):
         raise ValueError("should be a number")
     if isinstance(value, str):
@@ -62,7 +65,7 @@ class Options(BaseModel):
         for key, value in options.items():
             if key not in fields:
                 raise unknown("key", key, fields)
-            if typing.get_origin(fields[key].annotation) is Literal:
+            if typing.get_origin(fields[key].annotation) is Literal and not _is_tracer(value):
                 options[key] = list(map(canonical, value)) if is_list(value) else canonical(value)
         try:
             super().__init__(**options)
@@ -76,7 +79,12 @@ def explain(errors: ValidationError) -> InputError:
     if error["type"].startswith("missing"):
         return InputError(f"{key} is missing; add it")
     reason = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    return InputError(f"{key} = {error['input']!r}: {reason}")
+    given = "is traced" if _is_tracer(error["input"]) else f"= {error['input']!r}"
+    return InputError(f"{key} {given}: {reason}")
+
+
+def _is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
 
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])

@@ -15,7 +15,7 @@ from dilated_jax.checking.trial import Trial
 from dilated_jax.errors import InputError
 from dilated_jax.learners import Problem, Trajectory
 from dilated_jax.learners.builtin import BuiltinLearner, Constants, runs_on_host
-from dilated_jax.learners.derived import rederived
+from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.mdps.dynamics import dense_layer
@@ -55,7 +55,7 @@ def _points(learner: Any) -> list[Any]:
         return [learner]
     shares = np.linspace(0, 1, min(MOST_POINTS, max(map(len, sweeps.values()))))
     points = ({k: v[round(share * (len(v) - 1))] for k, v in sweeps.items()} for share in shares)
-    return [rederived(learner.model_copy(update=point), point) for point in points]
+    return [overridden(learner, point) for point in points]
 
 
 def _set_up(learner: Any, mdp: MDP | ContinuousMDP) -> tuple[Problem, Constants]:

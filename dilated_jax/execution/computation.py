@@ -5,6 +5,7 @@ what it traces to, with its constants. Code that calls back into Python is like 
 """
 
 import contextlib
+import copy
 import hashlib
 import inspect
 import sys
@@ -15,12 +16,13 @@ import jax
 import jax.numpy as jnp
 
 from dilated_jax.batching.lanes import plain_vmap, uses_references
+from dilated_jax.errors import InputError
 from dilated_jax.learners import Problem
 from dilated_jax.learners.builtin import BuiltinLearner, Constants, runs_on_host
-from dilated_jax.learners.derived import noting
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.options import is_ours
+from dilated_jax.pytree_options import comparable, is_traced
 from dilated_jax.simulation.players import (
     Clock,
     Opponent,
@@ -88,11 +90,14 @@ class Learners:
     """Identifies an experiment's learners, and traces no more of them than it must."""
 
     def __init__(self) -> None:
-        self._traced: list[tuple[Hashable, Any, set[str], tuple[Any, Computation]]] = []
+        self._first: dict[Hashable, tuple[Player, Computation]] = {}
+        self._shared: dict[Hashable, bool] = {}
 
     def identify(self, player: Player, constants: Constants) -> tuple[Player, Computation]:
         """The player, steadied, and what it computes from its constants."""
         learner = player.learner
+        if is_traced(learner):
+            raise InputError("its options are traced; under jit and vmap use simulate, not run")
         name = frozenset(getattr(learner, "needs", ())), jax.tree.structure(constants)
         if _is_known_by_its_options(learner):
             unseen = {"name", "preset", *vars(constants)}
@@ -102,15 +107,43 @@ class Learners:
             return player, Computation(trace="none", doubt=object())
         if not isinstance(learner, BuiltinLearner):
             return _trace(player, constants, name)
-        # A subclass is swept over many values that it never reads, but gets as constants.
-        for other_name, other, read, (like, computation) in self._traced:
-            if other_name == name and _answer_alike(learner, other, read):
-                return player._replace(like=like), computation
-        with noting(learner, "__getattribute__") as read:
-            player, computation = _trace(player, constants, name)
-        if not computation.doubt:
-            self._traced.append((name, learner, read, (player.like, computation)))
-        return player, computation
+        # A subclass is swept over many values that it never reads, but gets as constants. If it
+        # computes the same with those options hidden, one trace serves all of their values.
+        blind = _hiding(learner, constants)
+        held = jax.tree.structure(blind), comparable(jax.tree.leaves(blind))
+        key = name, held, frozenset(learner.model_fields_set)
+        if key not in self._first:
+            return self._first.setdefault(key, _trace(player, constants, name))
+        first, computation = self._first[key]
+        if key not in self._shared:
+            try:
+                found = _trace(player._replace(learner=blind), constants, name)[1]
+            except Exception:  # it reads one of them
+                found = None
+            self._shared[key] = found == computation
+        if self._shared[key]:
+            return first._replace(learner=learner), computation
+        return _trace(player, constants, name)
+
+
+class _Hidden:
+    """In place of a number. Any use of it is an error."""
+
+    def _refuse(self, *_: Any) -> Any:
+        raise TypeError("a hidden option was read")
+
+    __bool__ = __eq__ = __repr__ = _refuse
+    __hash__ = None  # type: ignore[assignment]
+
+
+_HIDDEN = _Hidden()
+
+
+def _hiding(learner: BuiltinLearner, constants: Constants) -> BuiltinLearner:
+    blind = copy.copy(learner)
+    reals = {name for name, value in learner if type(value) is float}
+    vars(blind).update(dict.fromkeys(reals & vars(constants).keys(), _HIDDEN))
+    return blind
 
 
 def _trace(player: Player, constants: Constants, name: Hashable) -> tuple[Player, Computation]:
@@ -146,18 +179,6 @@ def _unpatched(cls: type) -> bool:
     members = (member for base in filter(is_ours, cls.__mro__) for member in vars(base).values())
     theirs = (f for f in members if inspect.isfunction(f) and not is_ours(f))
     return is_ours(cls) and all(f.__module__.startswith("pydantic") for f in theirs)
-
-
-def _answer_alike(one: BuiltinLearner, other: BuiltinLearner, read: set[str]) -> bool:
-    """Whether code that `read` these attributes of one could not have told it from the other."""
-    held = [vars(x) | (x.__pydantic_private__ or {}) | (x.model_extra or {}) for x in (one, other)]
-    if type(one) is not type(other) or held[0].keys() != held[1].keys():
-        return False
-    if "__pydantic_fields_set__" in read and one.model_fields_set != other.model_fields_set:
-        return False
-    wholesale = read & {"__dict__", "__pydantic_private__", "__pydantic_extra__"}
-    pairs = ((held[0][k], held[1][k]) for k in held[0] if wholesale or k in read)
-    return all(a is b or (type(a) in PLAIN and repr(a) == repr(b)) for a, b in pairs)
 
 
 @contextlib.contextmanager

@@ -7,15 +7,15 @@ from types import SimpleNamespace
 from typing import Any, ClassVar, Literal, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
-from pydantic import field_validator
 
 from dilated_jax.errors import InputError
-from dilated_jax.learners.derived import rederived
+from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem, as_arrays
 from dilated_jax.limits import MOST_COUNTED
-from dilated_jax.options import Options, is_list
+from dilated_jax.pytree_options import PytreeOptions
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -33,23 +33,15 @@ class Constants(SimpleNamespace):
         return cls(**dict(zip(static[0], leaves, strict=True)), **dict(static[1]))
 
 
-class BuiltinLearner(Options):
+class BuiltinLearner(PytreeOptions):
     """A learner with presets. A constant left as None takes its preset's value."""
 
     kind: ClassVar[str]
+    can_sweep = True
     handles_continuous_states: ClassVar[bool] = False
     reads_episodes: ClassVar[bool] = False  # whether compiled code reads `problem.episodes`
     name: str | None = None
     preset: Literal["paper", "practical"] = "practical"
-
-    @field_validator("*", mode="wrap")
-    @classmethod
-    def _allow_sweeps(cls, value: Any, validate: Callable[[Any], Any], info: Any) -> Any:
-        if info.field_name in ("name", "exploratory_policy") or not is_list(value):
-            return validate(value)
-        if len(value) == 0:
-            raise ValueError("a sweep needs at least one value")
-        return tuple(map(validate, value))
 
     def sweeps(self) -> dict[str, tuple]:
         return {k: v for k, v in self if isinstance(v, tuple) and k != "exploratory_policy"}
@@ -58,13 +50,13 @@ class BuiltinLearner(Options):
         """One learner for each combination of swept values."""
         sweeps = self.sweeps()
         points = (dict(zip(sweeps, p, strict=True)) for p in itertools.product(*sweeps.values()))
-        return [rederived(self.model_copy(update=point), point) for point in points]
+        return [overridden(self, point) for point in points]
 
     @property
     def needs(self) -> tuple[str, ...]:
         return ()
 
-    def given(self, **defaults: float) -> dict[str, Any]:
+    def given(self, **defaults: Any) -> dict[str, Any]:
         """`defaults`, with the user's values in their place where there are any."""
         return {k: v if getattr(self, k) is None else getattr(self, k) for k, v in defaults.items()}
 
@@ -75,6 +67,9 @@ class BuiltinLearner(Options):
         """The constants, once it is clear that this learner can run on `problem`."""
         if self.sweeps():
             raise InputError(f"{', '.join(self.sweeps())} is a sweep; give a single value here")
+        for name in self.real_options():
+            if shape := getattr(getattr(self, name), "shape", ()):
+                raise InputError(f"{name} has shape {shape}; use jax.vmap over a stacked learner")
         if not problem.states and not self.handles_continuous_states:
             raise InputError(
                 "the states are continuous; use linear_predictive, lsvi_ucb, linear_q or linear_mdp"
@@ -113,9 +108,15 @@ class BuiltinLearner(Options):
         return False
 
 
-def log(value: Any) -> Any:
-    """For a preset's formula over an option, which `simulate` may trace."""
-    return jax.numpy.log(value) if isinstance(value, Array) else math.log(value)
+def _for_tracers_too(plain: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *x: (traced if any(isinstance(v, Array) for v in x) else plain)(*x)
+
+
+# For the presets' formulas. Plain numbers stay Python's, in float64, as checkpoints hold them.
+log = _for_tracers_too(math.log, jnp.log)
+sqrt = _for_tracers_too(math.sqrt, jnp.sqrt)
+minimum = _for_tracers_too(min, jnp.minimum)
+maximum = _for_tracers_too(max, jnp.maximum)
 
 
 def runs_on_host(learner: Learner, problem: Problem) -> bool:

@@ -1,38 +1,59 @@
-"""What a user's learner derives from its options, when a copy of it gets other values."""
+"""A copy of a learner with other options, and with what a user's class derives from them."""
 
 import contextlib
 import copy
-import functools
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 from dilated_jax.options import Options, is_ours
+from dilated_jax.pytree_options import cached_properties, comparable, is_traced
 
 
-def rederived(learner: Any, changed: Iterable[str]) -> Any:
-    """Bring up to date what a fresh copy of a user's learner derived from the `changed` options."""
-    cls, changed = type(learner), set(changed)
-    if is_ours(cls):
+def overridden(learner: Any, values: dict[str, Any]) -> Any:
+    """The `values` are not validated, and may be traced."""
+    if not values and not is_traced(learner):
         return learner
-    held = sorted(getattr(learner, "__dict__", {}).keys() - changed)
-    cached = [k for k in held if isinstance(getattr(cls, k, None), functools.cached_property)]
-    for name in cached:
-        del vars(learner)[name]
-    _warn_of_set_up(learner, changed)
-    if isinstance(learner, Options) and (private := learner.__pydantic_private__):
-        # On a blank copy, so that what the user has set by hand survives where it can.
-        blank = copy.copy(learner)
-        object.__setattr__(blank, "__pydantic_private__", None)
-        with noting(blank, "__getattribute__") as read, noting(blank, "__setattr__") as written:
-            blank.model_post_init(None)
-        if read & changed:
-            derived = blank.__pydantic_private__ or {}
-            private |= {name: derived[name] for name in derived.keys() & (read | written)}
-    for name in cached:  # now, since a value that is first made within a trace cannot leave it
-        getattr(learner, name)
-    return learner
+    if isinstance(learner, tuple):
+        return learner._replace(**values)  # type: ignore[attr-defined]
+    other = copy.copy(learner)
+    for name, value in values.items():
+        object.__setattr__(other, name, value)
+    _warn_of_set_up(other, set(values))
+    if isinstance(other, Options):
+        other.model_fields_set.update(values)
+    cached = cached_properties(type(other)) - values.keys()
+    held = cached & getattr(other, "__dict__", {}).keys()
+    for name in held:
+        del vars(other)[name]
+    if isinstance(other, Options) and other.__pydantic_private__ and _derives_from(other, values):
+        # Only what differs, so that what the user has set by hand survives where it can.
+        old, new = _derived(learner), _derived(other)
+        moved = (k for k in new if k not in old or comparable(new[k]) != comparable(old[k]))
+        other.__pydantic_private__.update({name: new[name] for name in moved})
+    # Now, since a value that is first made within a trace cannot leave it.
+    for name in cached if is_traced((learner, values)) else held:
+        with contextlib.suppress(TypeError):  # it needs an option that only the parts see resolved
+            getattr(other, name)
+    return other
+
+
+def _derived(learner: Options, without: Any = ()) -> dict[str, Any]:
+    """The private attributes, as `model_post_init` makes them from nothing."""
+    blank = copy.copy(learner)
+    object.__setattr__(blank, "__pydantic_private__", None)
+    for name in (*without, *cached_properties(type(blank))):
+        vars(blank).pop(name, None)
+    blank.model_post_init(None)
+    return blank.__pydantic_private__ or {}
+
+
+def _derives_from(learner: Options, options: Any) -> bool:
+    try:
+        _derived(learner, without=options)
+    except (AttributeError, KeyError):
+        return True
+    return False
 
 
 def _warn_of_set_up(learner: Any, changed: set[str]) -> None:
@@ -44,7 +65,8 @@ def _warn_of_set_up(learner: Any, changed: set[str]) -> None:
         stale = "what it derives"
     else:
         given = inspect.signature(cls.__init__).parameters.keys()
-        stale = ", ".join(sorted(getattr(learner, "__dict__", {}).keys() - given - changed))
+        held = getattr(learner, "__dict__", {}).keys() - cached_properties(cls)
+        stale = ", ".join(sorted(held - given - changed))
         methods = ["__init__"] if stale and given & changed else []
     if methods and changed:
         warnings.warn(
@@ -53,23 +75,3 @@ def _warn_of_set_up(learner: Any, changed: set[str]) -> None:
             "what should follow",
             stacklevel=2,
         )
-
-
-@contextlib.contextmanager
-def noting(learner: Options, access: str) -> Iterator[set[str]]:
-    """The attributes that are asked of this method of the learner's class meanwhile."""
-    cls = type(learner)
-    names: set[str] = set()
-    own, inherited = vars(cls).get(access), getattr(cls, access)
-
-    def noted(self: Any, name: str, *value: Any) -> Any:
-        names.add(name)
-        return inherited(self, name, *value)
-
-    setattr(cls, access, noted)
-    try:
-        yield names
-    finally:
-        delattr(cls, access)
-        if own is not None:
-            setattr(cls, access, own)

@@ -1,6 +1,5 @@
 """A learner's options, replaced by values that may be traced."""
 
-import copy
 from typing import Any
 
 import jax
@@ -9,20 +8,9 @@ import numpy as np
 from dilated_jax.errors import InputError, unknown
 from dilated_jax.learners import Problem
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
-from dilated_jax.learners.derived import rederived
+from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.problem import as_arrays
-
-
-def overridden(learner: Any, values: dict[str, Any]) -> Any:
-    """A passing copy, since what is traced can be neither validated nor kept."""
-    if not values:
-        return learner
-    if isinstance(learner, tuple):
-        return learner._replace(**values)  # type: ignore[attr-defined]
-    learner = copy.copy(learner)
-    for name, value in values.items():
-        object.__setattr__(learner, name, value)
-    return rederived(learner, values)
+from dilated_jax.pytree_options import is_traced
 
 
 def resolve_with(learner: Any, problem: Problem, values: dict[str, Any]) -> Constants:
@@ -35,23 +23,25 @@ def resolve_with(learner: Any, problem: Problem, values: dict[str, Any]) -> Cons
             raise InputError(f"constants[{name!r}] should be one number; use jax.vmap for many")
     if not isinstance(learner, BuiltinLearner):
         return Constants()
-    plain = {k: v for k, v in values.items() if not isinstance(v, jax.core.Tracer)}
-    checked = type(learner)(**{k: v for k, v in learner if k in learner.model_fields_set} | plain)
-    values = values | {name: getattr(checked, name) for name in plain}
+    if plain := {k: v for k, v in values.items() if not is_traced(v)}:
+        given = {k: v for k, v in learner if k in learner.model_fields_set}
+        checked = type(learner)(**given | plain)
+        values = values | {name: getattr(checked, name) for name in plain}
+    learner = overridden(learner, values)
     try:
         with jax.ensure_compile_time_eval():
-            return as_arrays(overridden(learner, values).resolve(problem))
-    except jax.errors.ConcretizationTypeError:
+            return as_arrays(learner.resolve(problem))
+    except jax.errors.JAXTypeError as error:
+        traced = " or ".join(name for name, value in learner if is_traced(value))
         raise InputError(
-            f"with these options, {' or '.join(sorted(values.keys() - plain.keys()))} sets the "
-            "learner's sizes or is checked beforehand, and so cannot be traced; give a plain number"
-        ) from None
+            f"{type(learner).__name__} needs the value of {traced} to find its constants, so that "
+            "cannot be traced; give a plain number, or use jax.numpy in the formulas"
+        ) from error
 
 
 def _real_options(learner: Any) -> list[str]:
     if isinstance(learner, BuiltinLearner):
-        fields = type(learner).model_fields
-        return [name for name, field in fields.items() if "float" in str(field.annotation)]
+        return learner.real_options()
     numbers = float | int | np.floating | jax.Array
     names = (name for name in dir(learner) if not name.startswith("_"))
     return [name for name in names if isinstance(getattr(learner, name, None), numbers)]

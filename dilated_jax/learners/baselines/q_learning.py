@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from dilated_jax.batching.control import when
 from dilated_jax.kernels.weights import only
 from dilated_jax.learners.baselines.greedy import greedy
-from dilated_jax.learners.builtin import BuiltinLearner, Constants
+from dilated_jax.learners.builtin import BuiltinLearner, Constants, log, sqrt
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.moments import Sum
@@ -44,7 +44,7 @@ class QLearning(BuiltinLearner):
     def constants(self, problem: Problem) -> Constants:
         def width(delta: float) -> float:
             steps = math.prod(problem.shape) * problem.episodes
-            return math.sqrt(problem.horizon**3 * math.log(steps / delta))
+            return sqrt(float(problem.horizon**3) * log(float(steps) / delta))
 
         scale = 1.0 if self.preset == "paper" else PRACTICAL_BONUS / width(0.05)
         return Constants(

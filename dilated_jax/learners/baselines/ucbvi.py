@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from dilated_jax.kernels.transitions import at_layer
 from dilated_jax.learners.baselines.greedy import best_values, greedy
-from dilated_jax.learners.builtin import BuiltinLearner, Constants
+from dilated_jax.learners.builtin import BuiltinLearner, Constants, log
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular import counts
@@ -70,7 +70,7 @@ class UCBVI(BuiltinLearner):
         return Constants(
             **values,
             delta=self.delta,
-            log_term=math.log(5 * math.prod(problem.shape) * problem.episodes / self.delta),
+            log_term=log(5.0 * math.prod(problem.shape) * problem.episodes / self.delta),
             share_layers=int(share and problem.stationary),
         )
 

@@ -53,7 +53,7 @@ class UOBREPS(ImportanceLearner):
     def constants(self, problem: Problem) -> Constants:
         H, T, pairs = problem.horizon, problem.episodes, problem.total_states * problem.actions
         if self.preset == "paper":
-            eta = self.given(eta=(H * log(H * pairs / self.delta) / (T * pairs)) ** 0.5)["eta"]
+            eta = self.given(eta=(H * log(H * pairs / self.delta) / float(T * pairs)) ** 0.5)["eta"]
             gamma, scale = eta, 1.0
         else:
             eta = self.given(eta=4 / math.sqrt(H * T))["eta"]

@@ -16,6 +16,7 @@ from dilated_jax.learners.problem import Problem
 from dilated_jax.mdps import checks
 from dilated_jax.mdps.loaders.files import read_array
 from dilated_jax.options import canonical
+from dilated_jax.pytree_options import is_traced
 
 Explorer = Callable[[Any, Array], Float[Array, "A"]]
 
@@ -36,12 +37,16 @@ def as_explorer(problem: Problem, given: Any) -> Explorer:
     if isinstance(given, str | os.PathLike):
         with error_context(given):
             given = read_array(given, "policy")
-    table = checks.numeric("exploratory_policy", given)
+    traced = is_traced(given)
+    table: Any = (
+        jnp.asarray(given, float) if traced else checks.numeric("exploratory_policy", given)
+    )
     if table.shape != problem.shape:
         expected = f"[H, S, A] = {problem.shape}" if problem.states else "a function (h, x)"
         raise checks.wrong_shape("exploratory_policy", table, f'{expected}, or "uniform"')
-    table = np.where(problem.exists[..., None], table, 1 / actions)
-    table = checks.distributions("exploratory_policy", table)
+    table = (jnp if traced else np).where(problem.exists[..., None], table, 1 / actions)
+    if not traced:
+        table = checks.distributions("exploratory_policy", table)
     return lambda h, x: jnp.asarray(table)[h, x]
 
 
@@ -49,10 +54,12 @@ def check_explorer(problem: Problem, explorer: Explorer) -> None:
     """Try it at every state, or at the origin where the states are continuous."""
     exists = problem.exists[..., None]
     if problem.states:
-        rows = np.where(exists, tabulate(problem, explorer), 1 / problem.actions)
+        rows: Any = tabulate(problem, explorer)
     else:
-        origin = jnp.zeros(problem.state_shape)
-        rows = np.array([explorer(h, origin) for h in range(problem.horizon)])
+        rows = [explorer(h, jnp.zeros(problem.state_shape)) for h in range(problem.horizon)]
+    if is_traced((rows, problem.available)):
+        return
+    rows = np.where(exists, rows, 1 / problem.actions) if problem.states else np.array(rows)
     checks.distributions("exploratory_policy", rows)
     if problem.available is not None:
         forbidden = (rows > 0) & exists & ~np.asarray(problem.available)

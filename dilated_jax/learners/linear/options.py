@@ -2,18 +2,27 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar
+
+import jax
 
 from dilated_jax.errors import InputError
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.learners.linear.exploration import Explorer, as_explorer, check_explorer
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import Count, NonNegative, OpenShare, Positive, Share
+from dilated_jax.pytree_options import is_traced
 
 
 def resampling_length(rate: float, epsilon: float) -> int:
     """The paper's N, for a matrix whose eigenvalues are at least `rate`."""
     return max(1, math.ceil(2 / rate * math.log(1 / (epsilon * rate))))
+
+
+def is_zero(value: Any) -> bool:
+    """A traced value is not checked."""
+    return not is_traced(value) and value == 0
 
 
 def practical_length(dimension: int, wanted: float) -> int:
@@ -39,6 +48,17 @@ class LinearOptions(BuiltinLearner):
     def note(self) -> str:
         given = self.exploratory_policy is not None
         return "the variant with an exploratory policy is a reconstruction" if given else ""
+
+    def size(self, name: str, formula: Callable[[], int], *sources: str) -> int:
+        """The size that was given, or else what `paper` derives from the options in `sources`."""
+        try:
+            return getattr(self, name) or formula()
+        except jax.errors.ConcretizationTypeError:
+            traced = " and ".join(k for k in sources if is_traced(getattr(self, k)))
+            raise InputError(
+                f'{traced} cannot be traced here, since preset = "paper" derives the size {name} '
+                f"from it; give a plain number, or set {name} too"
+            ) from None
 
     def refuse_unused(self, reason: str, *names: str) -> None:
         for name in names:

@@ -4,8 +4,13 @@ import math
 from typing import Any
 
 from dilated_jax.errors import InputError
-from dilated_jax.learners.builtin import Constants
-from dilated_jax.learners.linear.options import LinearOptions, practical_length, resampling_length
+from dilated_jax.learners.builtin import Constants, log, maximum, sqrt
+from dilated_jax.learners.linear.options import (
+    LinearOptions,
+    is_zero,
+    practical_length,
+    resampling_length,
+)
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import Count, NonNegative, OpenShare, Positive
 
@@ -70,19 +75,29 @@ class LinearMDPOptions(LinearOptions):
         slow = T ** (-1 / 15)
         values = self.given(epsilon=slow / 2, exploration=slow / 2, beta=slow**2 / 12, delta=0.05)
         epsilon, exploration, beta, delta = values.values()
-        if 0 in (exploration, beta, self.gamma):
+        if any(map(is_zero, (exploration, beta, self.gamma))):
             raise InputError("paper needs exploration, beta and gamma above 0")
-        eta = self.eta or slow * beta / (40 * H**4)
-        gamma = self.gamma or max(16 * eta * H**4, 36 * beta**2 / exploration)
-        alpha = self.alpha or exploration / (6 * beta)
-        M0 = self.M0 or math.ceil(alpha**2 * d * H**2)
-        return (
-            values
-            | {"eta": eta, "gamma": gamma, "alpha": alpha, "M0": M0}
-            | self.given(
-                M=max(1, math.ceil(96 * math.log(d * H * T) / (epsilon * gamma) ** 2)),
-                N=resampling_length(gamma, epsilon),
-                N0=math.ceil(100 * M0**4 * math.log(T / delta) / alpha**2),
-                xi=60 * d * H * math.sqrt(math.log(T / delta)),
-            )
-        )
+        eta = self.given(eta=slow * beta / (40 * H**4))["eta"]
+        gamma = self.given(gamma=maximum(16 * eta * H**4, 36 * beta**2 / exploration))["gamma"]
+        alpha = self.given(alpha=exploration / (6 * beta))["alpha"]
+        of_gamma = ["gamma"] if self.gamma is not None else ["eta", "beta", "exploration"]
+        of_alpha = ["alpha"] if self.alpha is not None else ["beta", "exploration"]
+
+        def series() -> int:
+            return max(1, math.ceil(96 * math.log(d * H * T) / (epsilon * gamma) ** 2))
+
+        def plays() -> int:
+            return math.ceil(100 * M0**4 * math.log(T / delta) / alpha**2)
+
+        covers = self.exploratory_policy is None
+        M0 = self.size("M0", lambda: math.ceil(alpha**2 * d * H**2), *of_alpha) if covers else 0
+        return values | {
+            "eta": eta,
+            "gamma": gamma,
+            "alpha": alpha,
+            "M0": M0,
+            "M": self.size("M", series, "epsilon", *of_gamma),
+            "N": self.size("N", lambda: resampling_length(gamma, epsilon), "epsilon", *of_gamma),
+            "N0": self.size("N0", plays, "delta", *of_alpha) if covers else 0,
+            **self.given(xi=60 * d * H * sqrt(log(T / delta))),
+        }

@@ -1,6 +1,7 @@
 """The linear-Q learner's options, its presets, and the runs that it refuses."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -8,12 +9,18 @@ import numpy as np
 
 from dilated_jax import limits
 from dilated_jax.errors import InputError
-from dilated_jax.learners.builtin import Constants
+from dilated_jax.learners.builtin import Constants, minimum, sqrt
 from dilated_jax.learners.linear.exploration import as_explorer
-from dilated_jax.learners.linear.options import LinearOptions, practical_length, resampling_length
+from dilated_jax.learners.linear.options import (
+    LinearOptions,
+    is_zero,
+    practical_length,
+    resampling_length,
+)
 from dilated_jax.learners.linear.shared import simulate
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import Count, OpenShare
+from dilated_jax.pytree_options import is_traced
 
 DEFAULT_BUDGET = 1_000_000
 
@@ -44,8 +51,8 @@ class LinearQOptions(LinearOptions):
         if self.inverse == "exact":
             self.refuse_unused('with inverse = "exact"', "M", "N")
             self.warn_unused('with inverse = "exact"', "epsilon")
-            del values["M"], values["N"]
-            if values["gamma"] == 0 and self.exploratory_policy is None:
+            values = {k: v for k, v in values.items() if k not in ("M", "N")}
+            if is_zero(values["gamma"]) and self.exploratory_policy is None:
                 raise InputError('inverse = "exact" needs gamma above 0, or an exploratory_policy')
         else:
             _check_cost(problem, values["M"], values["N"], self.simulator_budget or DEFAULT_BUDGET)
@@ -70,41 +77,58 @@ class LinearQOptions(LinearOptions):
             gamma=(d * T) ** (-2 / 3), beta=H * (d * T) ** (-1 / 3), epsilon=1 / (H**3 * T)
         )
         gamma, beta, epsilon = values.values()
-        if gamma == 0 or beta == 0:
+        if is_zero(gamma) or is_zero(beta):
             raise InputError(
                 "paper needs gamma and beta above 0; bonus_scale = 0 removes the bonus"
             )
-        return values | self.given(
-            eta=min(gamma / (2 * H), 3 * beta / (8 * H**2), gamma / (12 * beta * H**2)),
-            M=max(1, math.ceil(24 * math.log(d * H * T) / (epsilon * gamma) ** 2)),
-            N=resampling_length(gamma, epsilon),
+        eta = minimum(minimum(gamma / (2 * H), 3 * beta / (8 * H**2)), gamma / (12 * beta * H**2))
+        return (
+            values
+            | self.given(eta=eta)
+            | self._sizes(
+                lambda: max(1, math.ceil(24 * math.log(d * H * T) / (epsilon * gamma) ** 2)),
+                lambda: resampling_length(gamma, epsilon),
+                "gamma",
+                "epsilon",
+            )
         )
 
     def _paper_with_exploration(self, problem: Problem) -> dict[str, Any]:
         """The paper states this rate without its constants; these balance its terms."""
         H, d, T = problem.horizon, problem.dimension, problem.episodes
-        if self.eta and self.exploration and (self.inverse == "exact" or (self.M and self.N)):
+        if (
+            self.eta is not None
+            and self.exploration is not None
+            and (self.inverse == "exact" or (self.M and self.N))
+        ):
             self.warn_unused("when all that it would set is given", "lambda_min")
-        least = self.lambda_min or self._least_eigenvalue(problem)
-        eta = self.given(eta=min(math.sqrt(least / T) / H, 1 / math.sqrt(H**3 * d * T)))["eta"]
+        least = self._least_eigenvalue(problem) if self.lambda_min is None else self.lambda_min
+        eta = self.given(eta=minimum(sqrt(least / T) / H, 1 / math.sqrt(H**3 * d * T)))["eta"]
         values = self.given(
-            exploration=min(0.5, H / math.sqrt(least * T)), epsilon=1 / (H**3 * T), gamma=0.0
+            exploration=minimum(0.5, H / sqrt(least * T)), epsilon=1 / (H**3 * T), gamma=0.0
         )
         rate, epsilon = values["exploration"] * least, values["epsilon"]
-        if rate == 0:
+        if is_zero(rate):
             raise InputError("paper needs exploration above 0")
-        spread = 2 / rate * math.log(1 / (epsilon * rate))
-        return (
-            values
-            | {"eta": eta, "lambda_min": least}
-            | self.given(
-                beta=8 * eta * H**3 / 3,
-                M=max(1, math.ceil(24 * math.log(d * H * T) * (spread / epsilon) ** 2)),
-                N=resampling_length(rate, epsilon),
-            )
-        )
+
+        def series() -> int:
+            spread = 2 / rate * math.log(1 / (epsilon * rate))
+            return max(1, math.ceil(24 * math.log(d * H * T) * (spread / epsilon) ** 2))
+
+        sources = "exploration", "lambda_min", "epsilon"
+        values |= {"eta": eta, "lambda_min": least} | self.given(beta=8 * eta * H**3 / 3)
+        return values | self._sizes(series, lambda: resampling_length(rate, epsilon), *sources)
+
+    def _sizes(self, M: Callable[[], int], N: Callable[[], int], *sources: str) -> dict[str, int]:
+        if self.inverse == "exact":
+            return {}
+        return {"M": self.size("M", M, *sources), "N": self.size("N", N, *sources)}
 
     def _least_eigenvalue(self, problem: Problem, samples: int = 4096) -> float:
+        if is_traced(self.exploratory_policy):
+            raise InputError(
+                "lambda_min cannot be estimated for a traced exploratory_policy; give it"
+            )
         behaviour = jax.vmap(as_explorer(problem, self.exploratory_policy), (None, 0))
         features = np.asarray(simulate(problem, behaviour, jax.random.key(0), samples)[2], float)
         least = np.linalg.eigvalsh(features.mT @ features / samples)[:, 0]

@@ -1,7 +1,7 @@
 """Our predictive learner: the paper's recipe, with estimates that are centred on predictions."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,6 @@ from dilated_jax.learners.interface import Estimates, Trajectory
 from dilated_jax.learners.predictive.predictions import LONGEST_MEAN, Predictions
 from dilated_jax.learners.predictive.presets import PredictivePresets
 from dilated_jax.learners.problem import Problem
-from dilated_jax.learners.resolved import in_force
 from dilated_jax.learners.tabular import counts
 from dilated_jax.learners.tabular.parts import Pairs, Step, checked, playable
 
@@ -109,7 +108,7 @@ class Predictive(PredictivePresets):
         self, step: Step, h: Any, model: counts.EmpiricalModel, later: Later, scores: Any
     ) -> tuple[Later, tuple, tuple]:
         # Step 4: M, Q̂ and B.
-        c, P, (U, V, W) = in_force(self), model.transitions, later
+        c, P, (U, V, W) = cast(Constants, self), model.transitions, later
         predicted = step.predicted + model.hoped(h, U)
         loss = checked("estimate_loss", self.estimate_loss(step), step)
         q = predicted + (loss - step.predicted) + P.expected(h, V - U)
@@ -137,7 +136,7 @@ class Predictive(PredictivePresets):
 
     def improve(self, step: Step, scores: Any, losses: Pairs) -> tuple[Any, Pairs]:
         """AdaHedge in each state, with a bound on the mixability gap that needs no logarithm."""
-        c = in_force(self)
+        c = cast(Constants, self)
 
         def rate(gaps: Array) -> Array:
             adaptive = c.rate_scale * math.log(losses.shape[-1]) / jnp.maximum(gaps, LEAST_GAP)

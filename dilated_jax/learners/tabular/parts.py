@@ -1,5 +1,6 @@
 """The parts of policy optimization that a subclass may replace, and what they are told."""
 
+import copy
 import inspect
 from typing import Any, NamedTuple, Self, cast
 
@@ -11,7 +12,6 @@ from dilated_jax.errors import InputError
 from dilated_jax.kernels.weights import add_and_reweigh, normalised, only
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.learners.problem import Problem
-from dilated_jax.learners.resolved import in_force, resolved
 from dilated_jax.options import NonNegative, Positive, is_ours
 
 PARTS = {"estimate", "estimate_loss", "bonus", "first_scores", "improve"}
@@ -53,7 +53,7 @@ class PolicyOptimizer(BuiltinLearner):
 
     def improve(self, step: Step, scores: Any, losses: Pairs) -> tuple[Any, Pairs]:
         """The next scores and policy, after the `losses` Q̂ - B: exponential weights."""
-        return add_and_reweigh(scores, losses, in_force(self).eta, step.available, step.episode)
+        return add_and_reweigh(scores, losses, cast(Array, self.eta), step.available, step.episode)
 
     def resolve(self, problem: Problem) -> Constants:
         """A subclass's own real-valued options are traced too, and so sweep in one program.
@@ -68,11 +68,19 @@ class PolicyOptimizer(BuiltinLearner):
         }
         if replaced - PARTS - {"__hash__"}:  # Pydantic may give each class its own
             return constants
-        own = {k: v for k, v in self if k not in cast(Any, ours).model_fields and type(v) is float}
+        own = {
+            name: value
+            for name, value in self
+            if name not in cast(Any, ours).model_fields
+            and (type(value) is float or (isinstance(value, Array) and name in self.real_options()))
+        }
         return Constants(**own | vars(constants))
 
     def parts(self, constants: Constants) -> Self:
-        return resolved(self, constants)
+        """The `self` of the parts: a copy with the constants in place of the options."""
+        resolved = copy.copy(self)
+        vars(resolved).update(vars(constants))
+        return resolved
 
 
 def checked(part: str, table: Array, step: Step) -> Array:
