@@ -1,8 +1,12 @@
 """The public kernels under JAX's transformations and strict modes, and what they refuse."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
+from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 from dilated_jax import InputError, kernels
@@ -111,3 +115,31 @@ def test_other_wrong_values_are_refused():
         kernels.geometric_resampling(np.full((1, 50, 1), 3.0), 0.1)
     with pytest.raises(InputError, match="gamma is -1"):
         kernels.geometric_resampling(np.ones((1, 50, 1)), -1)
+
+
+def test_they_take_sharded_arguments():
+    subprocess.run([sys.executable, __file__], check=True)
+
+
+def check_on_two_devices(name):
+    mesh, (kernel, arguments) = jax.make_mesh((2,), ("runs",)), cases()[name]
+    runs, whole = PartitionSpec("runs"), PartitionSpec()
+    sharded = jax.device_put(batch_of(name, 2), NamedSharding(mesh, runs))
+    for mapped in range(len(arguments)):
+        axes = [0 if i == mapped else None for i in range(len(arguments))]
+        batched, specs = jax.vmap(kernel, axes), tuple(whole if a is None else runs for a in axes)
+        given = (*arguments[:mapped], sharded[mapped], *arguments[mapped + 1 :])
+        for way in (batched, jax.shard_map(batched, mesh=mesh, in_specs=specs, out_specs=runs)):
+            with jax.set_mesh(mesh):
+                jax.eval_shape(jax.grad(lambda x, way=way: way(*x).sum()), given)
+            if mapped == 0:
+                expected = jax.jit(batched)(*map(np.asarray, given))
+                found = jax.jit(way)(*given)
+                assert_allclose(found, expected, atol=1e-5)
+                assert found.sharding.spec[0] == "runs"
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
+    for name in cases():
+        check_on_two_devices(name)

@@ -21,7 +21,7 @@ from dilated_jax.batching.lanes import (
     unrolls,
 )
 from dilated_jax.kernels import plain
-from dilated_jax.kernels.checks import check_bounds, check_shapes
+from dilated_jax.kernels.checks import used_bounds
 from dilated_jax.kernels.intervals import Bounds, Intervals
 from dilated_jax.kernels.transitions import Known, as_known
 from dilated_jax.kernels.weights import only
@@ -174,10 +174,8 @@ def dilated_backup(
     [2.5, 1.0]
     """
     bonus, policy, lower, upper = as_floats(bonus, policy, lower, upper)
-    check_shapes(policy, lower, upper)
+    lower, upper = used_bounds(policy, lower, upper)
     chex.assert_equal_shape([bonus, policy])
-    lower, upper = lower[: len(policy) - 1], upper[: len(policy) - 1]
-    check_bounds(lower, upper)
     factor = jnp.asarray(1 + 1 / len(policy) if dilation is None else dilation, policy.dtype)
 
     def kernel(bonus: Array, policy: Array, lower: Array, upper: Array, factor: Array) -> Array:

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from dilated_jax.batching.meshes import on_any_mesh
 from dilated_jax.errors import InputError
 
 TOLERANCE = 0.02  # wide enough for rounded tables, and for the steps of finite differences
@@ -15,6 +16,15 @@ def check_shapes(policy: Array, *transitions: Array) -> None:
     chex.assert_rank(policy, 3)
     horizon, states, actions = policy.shape
     chex.assert_shape(transitions, ({horizon, horizon - 1}, states, actions, states))
+
+
+def used_bounds(policy: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The bounds without their last layer, once they have been checked."""
+    check_shapes(policy, lower, upper)
+    used = slice(len(policy) - 1)
+    lower, upper = on_any_mesh(lambda lower, upper: (lower[used], upper[used]))(lower, upper)
+    check_bounds(lower, upper)
+    return lower, upper
 
 
 def check_bounds(lower: Array, upper: Array) -> None:

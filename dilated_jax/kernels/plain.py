@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
 from dilated_jax.batching.lanes import on_cpu
+from dilated_jax.batching.meshes import on_any_mesh, varying_alike
 from dilated_jax.kernels.matrices import matmul
 
 MOST_AT_ONCE = 2**21  # numbers of one run in a step of the occupancy bounds
@@ -27,10 +27,10 @@ Rows = Float[Array, "H-1 S A S"]
 def with_cpu_form(plain: Callable[..., Any], tuned: Callable[..., Any]) -> Callable[..., Any]:
     """`plain`, whose values a CPU takes from `tuned`."""
     if not on_cpu():
-        return plain
+        return on_any_mesh(plain)
     kernel = jax.custom_jvp(tuned)
     kernel.defjvp(functools.partial(jax.jvp, plain))
-    return kernel
+    return on_any_mesh(kernel)
 
 
 def greedy(
@@ -93,8 +93,8 @@ def reach_bounds(
     if len(policy) > 2:
         swept = _sweep(values[:, 1:], policy[:-2], lower[:-1], upper[:-1])
         values = jnp.concatenate([values[:, :1], swept], 1)
-    later = np.reshape(sides, (-1, 1, 1)).astype(start.dtype) * _weighted(values, start)
-    return jnp.concatenate([jnp.broadcast_to(first, (len(sides), 1, len(first))), later], 1)
+    later = zip(sides, _weighted(values, start), strict=True)
+    return jnp.stack([jnp.concatenate([first[None], side * bounds]) for side, bounds in later])
 
 
 def _sweep(values: Float[Array, "sides L K S"], *layers: Array) -> Float[Array, "sides L K S"]:
@@ -111,8 +111,8 @@ def _sweep(values: Float[Array, "sides L K S"], *layers: Array) -> Float[Array, 
 
         return lax.scan(backward, values, (numbers, *layers), reverse=True)[0]
 
-    numbers = np.arange(values.shape[1], dtype=np.int32)
-    tops = np.broadcast_to(numbers[:, None], values.shape[:3]).ravel()
+    numbers = jnp.arange(values.shape[1])
+    tops = jnp.broadcast_to(numbers[:, None], values.shape[:3]).ravel()
     at_once = targets_at_once(len(tops), layers[1][0].size)
     swept = lax.map(sweep, (lax.collapse(values, 0, 3), tops), batch_size=at_once)
     return swept.reshape(values.shape)
@@ -128,6 +128,7 @@ def geometric_resampling(
 ) -> Float[Array, "d d"]:
     """The mean of M series, each of which `extend` builds from I."""
     identity = jnp.eye(features.shape[-1], dtype=features.dtype)
+    identity, features = varying_alike((identity, features))
     return jax.vmap(extend, (None, 0, None))(identity, features, gamma).mean(0) / 2
 
 
@@ -139,8 +140,7 @@ def extend_series(
     odd, step = count % BLOCK, functools.partial(_absorb, 1 - gamma / 2)
     for blocks in (features[odd:].reshape(-1, BLOCK, d), features[None, :odd]):
         if blocks.size:
-            # The last block goes alone, so that the loop's carry is sharded as the features are.
-            series = lax.scan(step, step(series, blocks[-1])[0], blocks[:-1], reverse=True)[0]
+            series = lax.scan(step, series, blocks, reverse=True)[0]
     return series
 
 
@@ -152,7 +152,8 @@ def _absorb(
     # After k steps, the series holds `added[k]` identities and `kept[k]` of its old self.
     kept = decay ** jnp.arange(size + 1, dtype=block.dtype)
     added = jnp.cumsum(kept) - kept
-    lag = np.maximum(np.arange(size) - np.arange(size)[:, None] - 1, 0)
+    row, column = jnp.indices((size, size))
+    lag = jnp.maximum(column - row - 1, 0)
     solver = _unit_upper_inverse(kept[lag] * matmul(block, block.T) / 2)
     alone = added[-2::-1, None] * block + kept[-2::-1, None] * matmul(block, series)
     subtracted = matmul(block.T, kept[:-1, None] / 2 * matmul(solver, alone))
@@ -163,7 +164,7 @@ def _absorb(
 
 def _unit_upper_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """(I + the part above the diagonal)⁻¹, in diagonal blocks that double. It needs no LAPACK."""
-    row, column = np.indices(matrix.shape)
+    row, column = jnp.indices(matrix.shape)
     inverse = jnp.eye(len(matrix), dtype=matrix.dtype)
     for bit in range((len(matrix) - 1).bit_length()):
         corners = jnp.where((row < column) & ((row ^ column) >> bit == 1), matrix, 0)

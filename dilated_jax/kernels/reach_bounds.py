@@ -33,7 +33,7 @@ from dilated_jax.batching.lanes import (
     total,
 )
 from dilated_jax.kernels import plain
-from dilated_jax.kernels.checks import check_bounds, check_policy, check_shapes
+from dilated_jax.kernels.checks import check_policy, used_bounds
 from dilated_jax.kernels.greedy_dual import ThresholdsUnderPolicy, Values
 from dilated_jax.kernels.greedy_sorted import Sorted, SortedUnderPolicy
 from dilated_jax.kernels.intervals import Bounds, Intervals
@@ -273,11 +273,9 @@ def occupancy_bounds(
     (0.25, 0.75)
     """
     policy, lower, upper, start = as_floats(policy, lower, upper, start)
-    check_shapes(policy, lower, upper)
+    lower, upper = used_bounds(policy, lower, upper)
     chex.assert_shape(start, policy.shape[1:2])
-    lower, upper = lower[: len(policy) - 1], upper[: len(policy) - 1]
     check_policy(policy)
-    check_bounds(lower, upper)
 
     def kernel(policy: Array, lower: Array, upper: Array, start: Array) -> tuple[Array, Array]:
         intervals = Intervals.between(lower, upper)

@@ -39,7 +39,7 @@ def restore(like: Any, arrays: Mapping[str, Any]) -> Any:
 
 
 @jax.jit
-def _prepare_batch(bounds: Bounds) -> Intervals:
+def _prepare_batch(bounds: Bounds) -> Any:
     return prepare(bounds) if bounds.lower.ndim == 4 else jax.vmap(_prepare_batch)(bounds)
 
 
@@ -84,7 +84,7 @@ def bounds_alone(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.bounds() if _is_set(x) else x, tree, is_leaf=_is_set)
 
 
-def with_intervals(tree: Any, template: Any, prepare: Callable[[Bounds], Intervals]) -> Any:
+def with_intervals(tree: Any, template: Any, prepare: Callable[[Bounds], Any]) -> Any:
     """Undo `bounds_alone`."""
 
     def derive(like: Any, node: Any) -> Any:
