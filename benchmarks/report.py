@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 
+from dilated_jax.experiment.tables import FORMATS
+
 
 def print_table(title: str, rows: list[dict[str, Any]]) -> None:
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-    print(f"**{title}**\n", *(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n")
-    print(flush=True)
+    lines: Any = [list(rows[0]), *(row.values() for row in rows)]
+    print(f"**{title}**\n\n{FORMATS['markdown'].join(lines)}\n", flush=True)
 
 
 def median_seconds(function: Callable[[], Any], budget: float = 1.0) -> float:

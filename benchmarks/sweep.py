@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import dilated_jax as dj
 from benchmarks.baseline import c_seeds, run_c_baseline
 from benchmarks.report import episodes_a_second, print_table
-from dilated_jax.experiment.styles import line_style
+from dilated_jax.experiment.figures import line_style
 
 BASE = {"H": 5, "S": 5, "A": 3, "seeds": 128}
 AXES = {

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dilated_jax.experiment.results import load_results
     from dilated_jax.experiment.running import run, run_experiment
     from dilated_jax.experiment.summary import summarize
+    from dilated_jax.experiment.tables import table
     from dilated_jax.learners import Problem
     from dilated_jax.mdps import MDP, ContinuousMDP
     from dilated_jax.simulation.game import Game, simulate
@@ -42,6 +43,7 @@ __all__ = [
     "run_experiment",
     "simulate",
     "summarize",
+    "table",
     "use_all_cores",
 ]
 
@@ -54,6 +56,7 @@ _HOMES = {
     "experiment.results": ("load_results",),
     "experiment.running": ("run", "run_experiment"),
     "experiment.summary": ("summarize",),
+    "experiment.tables": ("table",),
     "learners": ("Problem",),
     "stepping.agent": ("Agent",),
     "simulation.game": ("Game", "simulate"),

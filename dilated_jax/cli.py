@@ -49,12 +49,11 @@ def run(
         process_id: With --coordinator, this process's number, from 0.
     """
     import jax
-    from rich.console import Console
 
     from dilated_jax.execution import devices
-    from dilated_jax.experiment.exponents import is_scaling, rich_exponents
     from dilated_jax.experiment.running import run_experiment
-    from dilated_jax.experiment.summary import has_returns, rich_summary
+    from dilated_jax.experiment.summary import has_returns
+    from dilated_jax.experiment.tables import report
 
     devices.use_all_cores()
     cache_compilations()
@@ -66,13 +65,12 @@ def run(
             raise InputError("give --coordinator, --processes and a --process-id below that number")
         devices.join_hosts(*cluster)
     results = run_experiment(experiment, out=out, resume=resume, overwrite=overwrite, progress=True)
-    if jax.process_index() == 0 and is_scaling(results):
-        Console().print(rich_exponents(results))
-        print(f"scaling.png, scaling.csv, scaling.nc and each run's folder are in {out}")
-    elif jax.process_index() == 0:
-        Console().print(rich_summary(results))
+    if jax.process_index() == 0:
         plots = "regret.png, return.png" if has_returns(results) else "regret.png"
-        print(f"{plots}, summary.csv and results.nc are in {out}")
+        files = f"{plots}, summary.csv and results.nc"
+        if "over" in results.dims:
+            files = "scaling.png, scaling.csv, scaling.nc and each run's folder"
+        _print(f"{report(results)}\n\n{files} are in {out}")
 
 
 @app.command
@@ -97,6 +95,8 @@ def plot(
     out: list[Path],
     loglog: bool = False,
     returns: bool = False,
+    value: str | None = None,
+    heatmap: bool = False,
     learner: list[str] | None = None,
     adversary: list[str] | None = None,
 ) -> None:
@@ -107,6 +107,8 @@ def plot(
         out: A .png, .pdf or .svg file to write. Repeat it for several formats.
         loglog: Use logarithmic axes, and give each curve's slope.
         returns: Draw the return an episode instead, if the MDP came with rewards.
+        value: Draw this instead, such as dynamic_regret or relative_regret.
+        heatmap: Draw the final mean over the two constants of a sweep.
         learner: Draw only this learner. May be repeated.
         adversary: Draw only this adversary. May be repeated.
     """
@@ -122,7 +124,7 @@ def plot(
         titles = list(map(str, results))
     loaded = dict(zip(titles if len(titles) > 1 else [""], map(load_results, results), strict=True))
     chosen = select(loaded, learner=learner, adversary=adversary)
-    figure = plots.plot(chosen, loglog=loglog, returns=returns)
+    figure = plots.plot(chosen, loglog=loglog, returns=returns, value=value, heatmap=heatmap)
     for path in out:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic(path) as file:
@@ -169,7 +171,11 @@ def inspect(
         discount=discount,
         samples=samples or None,
     )
-    encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a state's name
+    _print(text)
+
+
+def _print(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a name
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "experiment.styles": "experiment.figures",
     "learners.agent": "stepping.agent",
     "learners.stepping": "stepping",
     "learners.stepping.discoveries": "stepping.discoveries",

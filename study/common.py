@@ -9,7 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dilated_jax as dj
-from dilated_jax.experiment.summary import half_width
+from dilated_jax.experiment.curves import Estimate, estimate
+from dilated_jax.experiment.figures import decorate
+from dilated_jax.experiment.tables import FORMATS, with_interval
 
 SEEDS = 16
 TUNING_SEEDS = 2
@@ -31,20 +33,19 @@ def relative_regret(results: Any) -> Any:
 
 
 def interval(samples: Any, digits: int = 3) -> str:
-    samples = np.ravel(samples)
-    return f"{samples.mean():.{digits}f} ± {half_width(samples):.{digits}f}"
+    return with_interval(estimate(np.ravel(samples)[None]), digits)
 
 
 def ranked(samples: dict[str, Any]) -> dict[str, str]:
     """Intervals, in bold for the least mean and for those that are within noise of it."""
-    samples = {name: np.ravel(values) for name, values in samples.items()}
-    best = min(samples.values(), key=np.mean)
+    means = {name: estimate(np.ravel(values)[None]) for name, values in samples.items()}
+    best = min(means.values())
 
-    def cell(values: np.ndarray) -> str:
-        close = values.mean() - best.mean() <= np.hypot(half_width(values), half_width(best))
-        return f"**{interval(values)}**" if close else interval(values)
+    def cell(mean: Estimate) -> str:
+        close = mean.mean - best.mean <= np.hypot(mean.half_width, best.half_width)
+        return (FORMATS["markdown"].bold if close else str)(with_interval(mean, 3))
 
-    return {name: cell(values) for name, values in samples.items()}
+    return {name: cell(mean) for name, mean in means.items()}
 
 
 def tuned(
@@ -59,6 +60,5 @@ def tuned(
 
 def save(figure: Figure, path: Path) -> None:
     for axes in figure.axes:
-        axes.grid(alpha=0.25, linewidth=0.5)
-        axes.spines[["top", "right"]].set_visible(False)
+        decorate(axes)
     figure.savefig(path, dpi=130)

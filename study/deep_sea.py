@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dilated_jax as dj
-from dilated_jax.experiment.styles import learner_styles
-from dilated_jax.experiment.summary import as_return
+from dilated_jax.experiment.curves import as_return
+from dilated_jax.experiment.figures import learner_styles
 from dilated_jax.learners import POMD, UCBVI, Predictive, Tabular
 from study.common import FRESH_MDP, SEEDS, Tables, fresh_seeds, save
 
@@ -20,7 +20,8 @@ LARGEST_WITH_BOUNDS = 10
 def episodes_to_solve(results: Any) -> float:
     """The median over seeds of when the return first passes ½. Infinite if it does not."""
     episodes, losses = results["episode"].values, results["learner_loss"].values[0, 0]
-    solved = as_return(results, np.diff(losses, prepend=0) / np.diff(episodes, prepend=0)) > 0.5
+    scale = results.attrs | {"horizon": results.sizes["layer"]}
+    solved = as_return(scale, np.diff(losses, prepend=0) / np.diff(episodes, prepend=0)) > 0.5
     return float(np.median(np.where(solved.any(1), episodes[solved.argmax(1)], np.inf)))
 
 

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from players import interrupted
-from rich.console import Console
 
 import dilated_jax as dj
 from dilated_jax.adversaries import Adaptive, Fixed, Switching
-from dilated_jax.experiment.summary import rich_summary
+from dilated_jax.experiment.tables import report
 from dilated_jax.learners import Uniform
 
 RNG = np.random.default_rng(0)
@@ -65,10 +64,8 @@ def test_a_fixed_policys_regret_does_not_depend_on_the_noise():
         results = dj.run(NOISY, Uniform(), episodes=50, seeds=2, feedback=feedback)
         tables[feedback] = dj.summarize(results)
         assert results.feedback == tables[feedback].feedback.item() == feedback
-        with (console := Console(width=200)).capture() as printed:
-            console.print(rich_summary(results))
-        assert f"feedback: {feedback}" in printed.get()
-        assert ("were averaged" in printed.get()) == (feedback != "sampled")
+        assert f"feedback: {feedback}" in report(results)
+        assert ("were averaged" in report(results)) == (feedback != "sampled")
     mean = tables.pop("mean")
     assert_allclose(mean.reward_regret, 50 * (mean.best_return - mean.mean_return), rtol=1e-5)
     columns = ["reward_regret", "relative_regret", "best_return", "mean_return"]

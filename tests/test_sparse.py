@@ -15,7 +15,7 @@ from dilated_jax.execution.forecast import warn_if_slow
 from dilated_jax.execution.plan import Plan, Settings
 from dilated_jax.execution.runner import Simulation
 from dilated_jax.experiment.identity import digest_mdp
-from dilated_jax.experiment.summary import rich_summary
+from dilated_jax.experiment.tables import report
 from dilated_jax.kernels import transitions
 from dilated_jax.kernels.sampling import SparseRows, cumulative_table, search
 from dilated_jax.learners import (
@@ -208,8 +208,7 @@ def test_returns_are_in_the_users_units(tmp_path):
     final = (results.final_policy.values * rewards).sum((3, 4, 5)).mean((1, 2))
     assert_allclose(table.final_return, final, rtol=1e-5)
     assert_allclose(table.mean_return[0], 22 / 3, rtol=1e-5)
-    in_rewards = rich_summary(results).renderables[1]
-    assert "final\nreturn" in [column.header for column in in_rewards.columns]
+    assert "final return" in report(results)
     uniform, learner, optimum = dj.plot(results, returns=True).axes[0].lines
     assert_allclose(uniform.get_ydata(), 22 / 3, rtol=1e-5)
     assert_allclose(learner.get_ydata().mean(), table.mean_return[1])

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dilated_jax.environments.view import View
+from dilated_jax.experiment.plots import plot_returns
 from dilated_jax.stepping.agent import Agent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-POINTS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,13 +30,4 @@ class Played:
 
     def plot(self) -> "Figure":
         """The mean return over each hundredth of the episodes."""
-        from matplotlib.figure import Figure
-
-        count = len(self.returns)
-        blocks = np.array_split(self.returns, min(POINTS, count)) if count else []
-        figure = Figure((6.0, 3.6), layout="constrained")
-        axes = figure.add_subplot(xlabel="episode", ylabel="return an episode")
-        axes.plot(np.cumsum([len(block) for block in blocks]), [block.mean() for block in blocks])
-        axes.grid(alpha=0.25, linewidth=0.5)
-        axes.spines[["top", "right"]].set_visible(False)
-        return figure
+        return plot_returns(self.returns)

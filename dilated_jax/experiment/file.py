@@ -1,18 +1,18 @@
 """The experiment file: from TOML to an MDP, adversaries and learners."""
 
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dilated_jax import adversaries, learners
 from dilated_jax.adversaries.builtin import BuiltinAdversary
+from dilated_jax.encoding import unicode_encoding
 from dilated_jax.errors import InputError, error_context, unknown
 from dilated_jax.execution.labels import check_distinct
 from dilated_jax.execution.plan import Settings
-from dilated_jax.experiment.grid import Grid, first_settings, grid_of_file
-from dilated_jax.experiment.lookup import choose, locate, require_one
-from dilated_jax.experiment.mdp_table import read_mdp
-from dilated_jax.experiment.text import parse_toml, read_text
+from dilated_jax.experiment.grid import Grid, first_settings
+from dilated_jax.experiment.mdp_table import choose, grid_of_file, locate, read_mdp, require_one
 from dilated_jax.learners.builtin import BuiltinLearner
 from dilated_jax.options import canonical, canonical_keys
 
@@ -72,3 +72,30 @@ def _players(tables: Any, role: str, kinds: Mapping[str, Any], folder: Path) -> 
                     table[key] = locate(table[key], folder)
             players.append(choose(table.pop("kind"), kinds)(**table))
     return players
+
+
+def read_text(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the path") from None
+    try:
+        text = data.decode(unicode_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not Unicode text; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        mend = "check the quotes and brackets there"
+        if any(mark in text for mark in "“”‘’"):
+            mend = 'replace curly quotes with straight ones (")'
+        elif "\xa0" in text:
+            mend = "replace no-break spaces with ordinary ones"
+        elif "\\" in text:
+            mend = "write paths with / or in 'single quotes'"
+        raise InputError(f"not valid TOML: {error}; {mend}") from None

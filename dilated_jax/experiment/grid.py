@@ -1,18 +1,14 @@
 """The runs of a scaling experiment: each length, size and instance."""
 
 import functools
-import inspect
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 from dilated_jax.errors import InputError
 from dilated_jax.execution.labels import check_distinct
 from dilated_jax.execution.plan import Settings
-from dilated_jax.experiment.lookup import choose
-from dilated_jax.experiment.mdp_table import FAMILIES, read_mdp
 from dilated_jax.options import is_list
 
 Point = dict[str, Any]
@@ -71,16 +67,6 @@ def grid_of_call(mdp: Any, over: Mapping[str, Any] | None, episodes: Any) -> Gri
             'write, say, run(mdps.random, ..., over={"states": [2, 4, 8]})'
         )
     return Grid(mdp, over, episodes)
-
-
-def grid_of_file(table: dict[str, Any], folder: Path, episodes: Any) -> Grid | None:
-    """Only options that take one number are varied. A list such as `start` keeps its meaning."""
-    family = choose(table["kind"], FAMILIES) if "kind" in table else None
-    numbers = {"horizon", "discount", *(inspect.signature(family).parameters if family else ())}
-    lists = {key: x for key, x in table.items() if key in numbers and isinstance(x, list)}
-    if not lists and not is_list(episodes):
-        return None
-    return Grid(lambda **values: read_mdp(table | values, folder), lists, episodes)
 
 
 def first_settings(**options: Any) -> Settings:

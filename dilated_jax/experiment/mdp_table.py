@@ -1,13 +1,15 @@
-"""The [mdp] table of an experiment file."""
+"""The [mdp] table of an experiment file, and finding what a table names."""
 
-from collections.abc import Callable
+import inspect
+import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 from dilated_jax import mdps
-from dilated_jax.errors import InputError
-from dilated_jax.experiment.lookup import choose, locate, require_one
-from dilated_jax.options import Count, Options, Share
+from dilated_jax.errors import InputError, unknown
+from dilated_jax.experiment.grid import Grid
+from dilated_jax.options import Count, Options, Share, canonical, is_list
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     family.__name__: family
@@ -86,3 +88,33 @@ def _timed(mdp: Any, timing: _Timing) -> mdps.MDP:
         paid = {"rewards": high - mdp.losses * (high - low)}
     kept = {key: getattr(mdp, key) for key in ("start", "layer_sizes", "features")}
     return mdps.MDP(mdp.dynamics, **paid | kept | dict(timing))
+
+
+def grid_of_file(table: dict[str, Any], folder: Path, episodes: Any) -> Grid | None:
+    """Only options that take one number are varied. A list such as `start` keeps its meaning."""
+    family = choose(table["kind"], FAMILIES) if "kind" in table else None
+    numbers = {"horizon", "discount", *(inspect.signature(family).parameters if family else ())}
+    lists = {key: x for key, x in table.items() if key in numbers and isinstance(x, list)}
+    if not lists and not is_list(episodes):
+        return None
+    return Grid(lambda **values: read_mdp(table | values, folder), lists, episodes)
+
+
+def choose(kind: Any, kinds: Mapping[str, Any]) -> Any:
+    for name, chosen in kinds.items():
+        if name.replace("_", "") == canonical(kind).replace("_", ""):
+            return chosen
+    raise unknown("kind", kind, kinds)
+
+
+def locate(name: str, folder: Path) -> Path:
+    path = folder / os.path.expanduser(name)
+    return path if path.exists() else folder / os.path.expanduser(name.replace("\\", "/"))
+
+
+def require_one(table: dict[str, Any], keys: tuple[str, ...], mend: str) -> None:
+    if sum(key in table for key in keys) != 1:
+        for key in table.keys() - keys:
+            if "did you mean" in str(error := unknown("key", key, keys)):
+                raise error
+        raise InputError(mend)

@@ -13,15 +13,14 @@ import numpy as np
 from dilated_jax.errors import InputError, error_context
 from dilated_jax.execution import devices
 from dilated_jax.execution.plan import Plan, Settings
-from dilated_jax.experiment.exponents import exponent_table, with_exponents
+from dilated_jax.experiment.exponents import with_exponents
 from dilated_jax.experiment.file import Experiment
 from dilated_jax.experiment.folder import Folder
 from dilated_jax.experiment.grid import INSTANCE, Grid, Point, name_of
 from dilated_jax.experiment.meter import meter
-from dilated_jax.experiment.plots import encode_figure
+from dilated_jax.experiment.plots import encode_figure, plot
 from dilated_jax.experiment.results import encode_results
-from dilated_jax.experiment.scaling_plot import plot_scaling
-from dilated_jax.experiment.summary import encode_csv
+from dilated_jax.experiment.summary import encode_csv, summarize
 from dilated_jax.storage import atomic
 
 if TYPE_CHECKING:
@@ -127,8 +126,8 @@ def _joined(finals: list["xr.Dataset"], grid: Grid) -> "xr.Dataset":
 
 def _write(out: Path, scaling: "xr.Dataset") -> None:
     contents = (
-        encode_csv(exponent_table(scaling)),
-        encode_figure(plot_scaling(scaling)),
+        encode_csv(summarize(scaling)),
+        encode_figure(plot(scaling)),
         encode_results(scaling),
     )
     for name, content in zip(OWN_FILES, contents, strict=True):
