@@ -65,7 +65,9 @@ def report(results: Results) -> str:
         ["regret", "dynamic_regret", "relative_regret"],
         ["reward_regret", "mean_return", "final_return", "best_return"],
     )
-    present = ([value for value in group if has(curves, value)] for group in groups)
+    present = [[value for value in group if has(curves, value)] for group in groups]
+    if len({curve.adversary for curve in curves}) > 1:
+        present = [[value] for group in present for value in group]
     tables = [_table(curves, FORMATS["text"], values) for values in present if values]
     about, notes = curves[0].about, []
     if "feedback" in about:
