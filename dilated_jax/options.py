@@ -2,9 +2,11 @@
 
 import functools
 import inspect
+import operator
+import types
 import typing
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, TypeVar, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -33,6 +35,23 @@ Positive = Annotated[float, Field(gt=0), Number]
 NonNegative = Annotated[float, Field(ge=0), Number]
 Share = Annotated[float, Field(ge=0, le=1), Number]
 OpenShare = Annotated[float, Field(gt=0, lt=1), Number]
+
+# The type of a learner's option: one value, which may be traced, or a list of them to sweep.
+Value = TypeVar("Value")
+if TYPE_CHECKING:
+    Sweepable: TypeAlias = Value | Sequence[Value] | np.number | np.ndarray | jax.Array
+else:  # each value is validated by itself
+    Sweepable = Annotated[Value, "sweepable"]
+
+
+def plain_type(annotation: Any) -> Any:
+    """Without the bounds and validators, which would fill a signature."""
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is Annotated:
+        return plain_type(arguments[0])
+    if origin in (typing.Union, types.UnionType):
+        return functools.reduce(operator.or_, map(plain_type, arguments))
+    return list[plain_type(arguments[0])] if origin is list and arguments else annotation  # type: ignore[misc]
 
 
 def canonical(name: object) -> str:
@@ -104,6 +123,8 @@ def validated(builder: Builder) -> Builder:
         except ValidationError as errors:
             raise explain(errors) from None
 
+    shown = [p.replace(annotation=plain_type(p.annotation)) for p in signature.parameters.values()]
+    vars(build)["__signature__"] = signature.replace(parameters=shown)
     return cast(Builder, build)
 
 

@@ -13,10 +13,11 @@ import numpy as np
 from pydantic import field_validator
 
 from dilated_jax.errors import InputError
-from dilated_jax.options import Options, is_list
+from dilated_jax.option_help import Documented
+from dilated_jax.options import Options, is_list, plain_type
 
 
-class PytreeOptions(Options):
+class PytreeOptions(Options, metaclass=Documented):
     """The base of the built-in learners and adversaries. Every subclass is a pytree."""
 
     __slots__ = ("_leaf_names",)  # of an unflattened copy, whose leaves may be anything at all
@@ -156,6 +157,6 @@ def _is_data(value: Any) -> bool:
 
 
 def _is_real(annotation: Any) -> bool:
-    if typing.get_origin(annotation) in (typing.Union, types.UnionType, typing.Annotated):
-        return any(map(_is_real, typing.get_args(annotation)))
-    return annotation is float
+    kind = plain_type(annotation)
+    is_union = typing.get_origin(kind) in (typing.Union, types.UnionType)
+    return float in (typing.get_args(kind) if is_union else [kind])

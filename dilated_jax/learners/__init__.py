@@ -20,6 +20,7 @@ from dilated_jax.learners.tabular.algorithm import Tabular
 from dilated_jax.learners.tabular.confidence import ConfidenceSet
 from dilated_jax.learners.tabular.parts import Step
 from dilated_jax.learners.watchful.learner import Watchful
+from dilated_jax.options import Sweepable
 
 if TYPE_CHECKING:
     from dilated_jax.stepping.agent import Agent
@@ -41,6 +42,7 @@ __all__ = [
     "Problem",
     "QLearning",
     "Step",
+    "Sweepable",
     "Tabular",
     "Trajectory",
     "Uniform",

@@ -15,6 +15,7 @@ from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem, as_arrays
 from dilated_jax.limits import MOST_COUNTED
+from dilated_jax.options import Sweepable
 from dilated_jax.pytree_options import PytreeOptions
 
 
@@ -41,7 +42,10 @@ class BuiltinLearner(PytreeOptions):
     handles_continuous_states: ClassVar[bool] = False
     reads_episodes: ClassVar[bool] = False  # whether compiled code reads `problem.episodes`
     name: str | None = None
-    preset: Literal["paper", "practical"] = "practical"
+    """The label in results and plots; the learner's kind by default."""
+    preset: Sweepable[Literal["paper", "practical"]] = "practical"
+    """Whose values the options that are left as None take: the theorem's, or ones tuned for
+    practice."""
 
     def sweeps(self) -> dict[str, tuple]:
         return {k: v for k, v in self if isinstance(v, tuple) and k != "exploratory_policy"}
@@ -54,6 +58,7 @@ class BuiltinLearner(PytreeOptions):
 
     @property
     def needs(self) -> tuple[str, ...]:
+        """What its `Problem` must hold beyond the sizes."""
         return ()
 
     def given(self, **defaults: Any) -> dict[str, Any]:
@@ -90,9 +95,11 @@ class BuiltinLearner(PytreeOptions):
         raise NotImplementedError
 
     def init(self, problem: Problem, key: Array) -> Any:
+        """The state before the first episode."""
         return self.start(problem, as_arrays(self.resolve(problem)), key)
 
     def policy(self, problem: Problem, state: Any) -> Any:
+        """The next episode's policy."""
         return state.policy
 
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:

@@ -8,8 +8,7 @@ from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.confidence import ConfidenceSet, Table
 from dilated_jax.learners.tabular.counts import visited_pairs
-from dilated_jax.learners.tabular.known import KnownTransitions
-from dilated_jax.learners.tabular.model_learner import ModelLearner
+from dilated_jax.learners.tabular.model_learner import KnownTransitions, ModelLearner
 
 
 class ImportanceLearner(ModelLearner):

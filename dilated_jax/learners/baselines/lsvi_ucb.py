@@ -18,7 +18,7 @@ from dilated_jax.kernels.matrices import matmul
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.linear.sample import Choices, Sample, SampleLearner, Steps
 from dilated_jax.learners.problem import Problem
-from dilated_jax.options import NonNegative
+from dilated_jax.options import NonNegative, Sweepable
 
 DELTA = 0.05  # the failure probability under `paper`
 
@@ -33,16 +33,11 @@ class LSVIUCB(SampleLearner):
 
     It plans once an epoch on the bounded sample of `LinearPredictive`. The original plans after
     every episode on all of them, so its theorem does not cover this one.
-
-    Args:
-        epoch: the episodes for which a policy is kept.
-        sample_size: the earlier episodes that are kept; 8·d by default, and at least 256.
-        ridge: the regulariser λ; `paper` has 1.
-        beta: the size of the bonus; `paper` has d·H·√ln(2·d·H·T/0.05).
     """
 
     kind = "lsvi_ucb"
-    beta: NonNegative | None = None
+    beta: Sweepable[NonNegative | None] = None
+    """The size of the bonus; `practical` has 0.002·H, and `paper` d·H·√ln(2·d·H·T/0.05)."""
 
     def constants(self, problem: Problem) -> Constants:
         H, d, T = problem.horizon, problem.dimension, problem.episodes

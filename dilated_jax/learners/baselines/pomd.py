@@ -16,7 +16,7 @@ from dilated_jax.learners.tabular.model_learner import State
 class POMD(ImportanceLearner):
     """Exponential weights on the optimistic Q-function of the estimated losses.
 
-    `eta`, `gamma`, `delta`, `confidence_scale` and `transitions` are as for `Tabular`.
+    `practical` has η = 2/√(HT), γ = 0.015η and `confidence_scale` 0.05.
     """
 
     kind = "pomd"

@@ -1,7 +1,7 @@
 """Optimistic Q-learning (Jin, Allen-Zhu, Bubeck and Jordan, 2018), which keeps no model."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.moments import Sum
 from dilated_jax.limits import MOST_EPISODES
-from dilated_jax.options import Count, NonNegative, OpenShare
+from dilated_jax.options import Count, NonNegative, OpenShare, Sweepable
 
 PRACTICAL_BONUS = 0.25  # over √n
 
@@ -28,18 +28,16 @@ class State(NamedTuple):
 
 
 class QLearning(BuiltinLearner):
-    """Moves a visited pair's Q towards its loss and next value, at the rate (H + 1)/(H + n).
-
-    Args:
-        bonus_scale: the c of the bonus c √(H³ ln(H S A T / δ) / n).
-        delta: that δ.
-        restart: forget everything after every so many episodes (Mao and others, 2021).
-    """
+    """Moves a visited pair's Q towards its loss and next value, at the rate (H + 1)/(H + n)."""
 
     kind = "q_learning"
-    bonus_scale: NonNegative | None = None
-    delta: OpenShare = 0.05
-    restart: Count | None = None
+    bonus_scale: Sweepable[NonNegative | None] = None
+    """The c of the bonus c √(H³ ln(H S A T / δ) / n). `paper` has 1, and `practical` the c that
+    makes the bonus 0.25/√n."""
+    delta: Sweepable[OpenShare] = 0.05
+    """The δ of the bonus."""
+    restart: Sweepable[Count | None] = None
+    """Forgets everything after every so many episodes (Mao and others, 2021); by default never."""
 
     def constants(self, problem: Problem) -> Constants:
         def width(delta: float) -> float:
@@ -50,8 +48,8 @@ class QLearning(BuiltinLearner):
         return Constants(
             **self.given(bonus_scale=scale),
             delta=self.delta,
-            bonus_width=width(self.delta),
-            restart=min(self.restart or 0, MOST_EPISODES),
+            bonus_width=width(cast(float, self.delta)),
+            restart=min(cast(int, self.restart or 0), MOST_EPISODES),
         )
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:

@@ -1,7 +1,7 @@
 """UOB-REPS (Jin, Jin, Luo, Sra and Yu, 2020): mirror descent over occupancy measures."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +16,8 @@ from dilated_jax.learners.builtin import Constants, log
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.confidence import ConfidenceSet, Table
-from dilated_jax.learners.tabular.known import KnownTransitions
-from dilated_jax.options import Count, Positive
+from dilated_jax.learners.tabular.model_learner import KnownTransitions
+from dilated_jax.options import Count, Positive, Sweepable
 
 NEVER = -1e30  # the logarithm of an unavailable pair's occupancy
 
@@ -34,13 +34,14 @@ class State(NamedTuple):
 class UOBREPS(ImportanceLearner):
     """A step on the occupancy measure, then its KL projection. With known transitions, O-REPS.
 
-    `eta`, `gamma`, `delta`, `confidence_scale` and `transitions` are as for `Tabular`. The solver
-    stops when no layer's flows are off by more than `tolerance`, or after `iterations`.
+    `practical` has η = 4/√(HT), γ = 0.0075η and `confidence_scale` 0.05.
     """
 
     kind = "uob_reps"
-    tolerance: Positive = 1e-5
-    iterations: Count = 200
+    tolerance: Sweepable[Positive] = 1e-5
+    """The solver stops when no layer's flows are off by more than this."""
+    iterations: Sweepable[Count] = 200
+    """The most steps that the solver takes in an episode."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -53,7 +54,8 @@ class UOBREPS(ImportanceLearner):
     def constants(self, problem: Problem) -> Constants:
         H, T, pairs = problem.horizon, problem.episodes, problem.total_states * problem.actions
         if self.preset == "paper":
-            eta = self.given(eta=(H * log(H * pairs / self.delta) / float(T * pairs)) ** 0.5)["eta"]
+            log_term = log(H * pairs / cast(float, self.delta))
+            eta = self.given(eta=(H * log_term / (float(T) * pairs)) ** 0.5)["eta"]
             gamma, scale = eta, 1.0
         else:
             eta = self.given(eta=4 / math.sqrt(H * T))["eta"]

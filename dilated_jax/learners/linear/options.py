@@ -11,7 +11,7 @@ from dilated_jax.errors import InputError
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.learners.linear.exploration import Explorer, as_explorer, check_explorer
 from dilated_jax.learners.problem import Problem
-from dilated_jax.options import Count, NonNegative, OpenShare, Positive, Share
+from dilated_jax.options import Count, NonNegative, OpenShare, Positive, Share, Sweepable
 from dilated_jax.pytree_options import is_traced
 
 
@@ -33,16 +33,27 @@ def practical_length(dimension: int, wanted: float) -> int:
 
 class LinearOptions(BuiltinLearner):
     handles_continuous_states: ClassVar[bool] = True
-    eta: Positive | None = None
-    gamma: Share | None = None
-    beta: NonNegative | None = None
-    epsilon: OpenShare | None = None
-    M: Count | None = None
-    N: Count | None = None
-    bonus_scale: NonNegative = 1.0
-    dilation: NonNegative | None = None
-    exploration: Share | None = None
+    eta: Sweepable[Positive | None] = None
+    """The step size of exponential weights."""
+    gamma: Sweepable[Share | None] = None
+    """The regulariser of the covariance."""
+    beta: Sweepable[NonNegative | None] = None
+    """The size of the bonus."""
+    epsilon: Sweepable[OpenShare | None] = None
+    """The accuracy from which `paper` derives M and N."""
+    M: Sweepable[Count | None] = None
+    """The number of series that resampling averages."""
+    N: Sweepable[Count | None] = None
+    """The number of samples in each series."""
+    bonus_scale: Sweepable[NonNegative] = 1.0
+    """Multiplies the bonus, and moves no other constant; 0 turns it off."""
+    dilation: Sweepable[NonNegative | None] = None
+    """The factor on later bonuses; 1 + 1/H by default, and 1 turns it off."""
+    exploration: Sweepable[Share | None] = None
+    """The paper's δe: the probability that an episode begins by exploring."""
     exploratory_policy: Any = None
+    """A policy to explore with: "uniform", a table `[H, S, A]`, a NumPy file, or a function `(h, x)
+    -> [A]`. It selects a variant that is our reconstruction."""
 
     @property
     def note(self) -> str:

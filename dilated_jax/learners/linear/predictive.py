@@ -26,7 +26,7 @@ from dilated_jax.kernels.matrices import matmul
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.linear.sample import Choices, Sample, SampleLearner, Steps
 from dilated_jax.learners.problem import Problem
-from dilated_jax.options import Count, NonNegative, Positive, Share
+from dilated_jax.options import Count, NonNegative, Positive, Share, Sweepable
 
 LEAST_NOISE = 0.1  # in σ
 LEAST_SPAN = 0.1  # of the next layer's values, in the bonus
@@ -55,34 +55,29 @@ class Model(NamedTuple):
 
 
 class LinearPredictive(SampleLearner):
-    """Exponential weights on Q̂ - B from features and its own episodes. It has no theorem.
-
-    Args:
-        epoch: the episodes for which a policy is kept.
-        sample_size: the earlier episodes that are kept; 8·d by default, and at least 256.
-        ridge: the regulariser λ of every regression.
-        eta_scale: a factor on AdaHedge's step size.
-        gamma_scale: a factor on γ = σ/√(t·H·d), the regulariser of the covariance.
-        beta: the size of the bonus for uncertain transitions.
-        forgetting: the share of its data that the loss predictor forgets in each episode.
-        prediction: False estimates the losses with no prediction.
-        bonus_scale: a factor on the whole bonus; 0 turns it off.
-        dilation: the factor on later bonuses; 1 + 1/H by default, and 1 turns it off.
-        inverse: "resampled" estimates (γI + Σ)⁻¹ by GeometricResampling.
-        M, N: resampling averages M series of N samples.
-    """
+    """Exponential weights on Q̂ - B from features and its own episodes. It has no theorem."""
 
     kind = "linear_predictive"
-    eta_scale: Positive = 1.0
-    gamma_scale: Positive = 1.0
-    beta: NonNegative = 0.1
-    forgetting: Share = 0.001
-    prediction: bool = True
-    bonus_scale: NonNegative = 1.0
-    dilation: NonNegative | None = None
-    inverse: Literal["exact", "resampled"] = "exact"
-    M: Count | None = None
-    N: Count | None = None
+    eta_scale: Sweepable[Positive] = 1.0
+    """Multiplies AdaHedge's step size."""
+    gamma_scale: Sweepable[Positive] = 1.0
+    """Multiplies γ = σ/√(t·H·d), the regulariser of the covariance."""
+    beta: Sweepable[NonNegative] = 0.1
+    """The size of the bonus for uncertain transitions."""
+    forgetting: Sweepable[Share] = 0.001
+    """The share of its data that the loss predictor forgets in each episode."""
+    prediction: Sweepable[bool] = True
+    """Whether the estimates of the losses are centred on a prediction."""
+    bonus_scale: Sweepable[NonNegative] = 1.0
+    """Multiplies the whole bonus; 0 turns it off."""
+    dilation: Sweepable[NonNegative | None] = None
+    """The factor on later bonuses; 1 + 1/H by default, and 1 turns it off."""
+    inverse: Sweepable[Literal["exact", "resampled"]] = "exact"
+    """With "resampled", GeometricResampling estimates (γI + Σ)⁻¹."""
+    M: Sweepable[Count | None] = None
+    """The number of series that resampling averages; 1 by default."""
+    N: Sweepable[Count | None] = None
+    """The number of samples in each series; 256 by default."""
 
     @property
     def note(self) -> str:

@@ -15,7 +15,7 @@ from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.linear.shared import chosen, features_along
 from dilated_jax.learners.problem import Problem
-from dilated_jax.options import Count, Positive
+from dilated_jax.options import Count, Positive, Sweepable
 
 LEAST_LEVERAGE = 1e-12  # for an episode whose features are all zero
 
@@ -55,9 +55,12 @@ class SampleLearner(BuiltinLearner):
     """A learner that refits its model to the sample after every epoch."""
 
     handles_continuous_states: ClassVar[bool] = True
-    epoch: Count = 32
-    sample_size: Count | None = None
-    ridge: Positive | None = None
+    epoch: Sweepable[Count] = 32
+    """The episodes for which a policy is kept."""
+    sample_size: Sweepable[Count | None] = None
+    """The earlier episodes that are kept; 8·d by default, and at least 256."""
+    ridge: Sweepable[Positive | None] = None
+    """The regulariser λ of every regression; `practical` has 0.01, and `paper` 1."""
 
     def blank_model(self, problem: Problem) -> Any:
         raise NotImplementedError
@@ -80,7 +83,7 @@ class SampleLearner(BuiltinLearner):
     def needs(self) -> tuple[str, ...]:
         return ("features",)
 
-    def sizes(self, problem: Problem) -> dict[str, int]:
+    def sizes(self, problem: Problem) -> dict[str, Any]:
         return {"epoch": self.epoch} | self.given(sample_size=max(256, 8 * problem.dimension))
 
     def workspace(self, problem: Problem, constants: Constants) -> int:

@@ -53,19 +53,9 @@ class State(NamedTuple):
 class LinearMDP(LinearMDPOptions):
     """The paper's linear-MDP learner. Its T^(14/15) regret bound covers `preset="paper"` alone.
 
-    Args:
-        eta: the step size of exponential weights, which steps once an epoch.
-        gamma: the regulariser of the covariance.
-        beta, bonus_scale: their product is the size of the bonus.
-        M, N: resampling averages M series of N samples; an epoch has W = 2·M·N episodes.
-        exploration: the paper's δe, the probability that an episode begins with the cover.
-        dilation: the factor on later bonuses; 1 + 1/H by default.
-        M0, N0: the cover has M0 policies, each played N0 times.
-        alpha: a state is known when its features' squared norms under the cover are at most this.
-        xi: the cover's optimism.
-        epsilon, delta: the accuracy and failure probability from which `paper` derives sizes.
-        exploratory_policy: "uniform", `[H, S, A]`, a NumPy file, or `(h, x) -> [A]`. It takes the
-            cover's place, with every state known. This variant is a reconstruction.
+    It steps once in an epoch of W = 2·M·N episodes, and explores with a policy cover. An
+    `exploratory_policy` takes the cover's place, with every state known. `practical` has
+    η = 60√(W/T)/H, β = γ = 10⁻⁴, δe = 0.01, M = 1, α = M0/2, ξ = 1, and sizes that fit d and T.
     """
 
     kind = "linear_mdp"

@@ -12,17 +12,22 @@ from dilated_jax.learners.linear.options import (
     resampling_length,
 )
 from dilated_jax.learners.problem import Problem
-from dilated_jax.options import Count, NonNegative, OpenShare, Positive
+from dilated_jax.options import Count, NonNegative, OpenShare, Positive, Sweepable
 
 FEWEST_PLAYS = 8  # of each of the cover's policies, under `practical`
 
 
 class LinearMDPOptions(LinearOptions):
-    M0: Count | None = None
-    N0: Count | None = None
-    alpha: Positive | None = None
-    xi: NonNegative | None = None
-    delta: OpenShare | None = None
+    M0: Sweepable[Count | None] = None
+    """The number of policies in the cover."""
+    N0: Sweepable[Count | None] = None
+    """How often each of the cover's policies is played."""
+    alpha: Sweepable[Positive | None] = None
+    """A state is known when its features' squared norms under the cover are at most this."""
+    xi: Sweepable[NonNegative | None] = None
+    """The cover's optimism."""
+    delta: Sweepable[OpenShare | None] = None
+    """The failure probability from which `paper` derives N0 and ξ; 0.05 by default."""
 
     @property
     def needs(self) -> tuple[str, ...]:

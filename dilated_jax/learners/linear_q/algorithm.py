@@ -31,20 +31,7 @@ class LinearQ(LinearQOptions):
     """The paper's linear-Q learner. Its T^(2/3) regret bound covers `preset="paper"` alone.
 
     On finite states it fills the table of all bonuses; on continuous ones it recurses.
-
-    Args:
-        eta: the step size of exponential weights.
-        gamma: the regulariser of the covariance.
-        beta, bonus_scale: their product is the size of the bonus.
-        M, N: resampling averages M series of N samples.
-        epsilon: the accuracy from which `paper` derives M and N.
-        dilation: the factor in Bonus; 1 + 1/H by default.
-        inverse: "exact" computes (γI + Σ)⁻¹ from the true transitions.
-        bonus: "expected" replaces Bonus's one sample with its mean under the true transitions.
-        exploratory_policy: "uniform", `[H, S, A]`, a NumPy file, or `(h, x) -> [A]`. It selects
-            the reconstructed variant, which explores with probability `exploration`.
-        lambda_min: that policy's least covariance eigenvalue; `paper` estimates it if not given.
-        simulator_budget: the most simulator calls that one run of the recursion may make.
+    `practical` has η = 6/(H√T), β = η/60, γ = 3·10⁻⁴, M = 1, and an N that grows with d and T.
     """
 
     kind = "linear_q"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -19,17 +19,21 @@ from dilated_jax.learners.linear.options import (
 )
 from dilated_jax.learners.linear.shared import simulate
 from dilated_jax.learners.problem import Problem
-from dilated_jax.options import Count, OpenShare
+from dilated_jax.options import Count, OpenShare, Sweepable
 from dilated_jax.pytree_options import is_traced
 
 DEFAULT_BUDGET = 1_000_000
 
 
 class LinearQOptions(LinearOptions):
-    inverse: Literal["resampled", "exact"] = "resampled"
-    bonus: Literal["sampled", "expected"] = "sampled"
-    lambda_min: OpenShare | None = None
-    simulator_budget: Count | None = None
+    inverse: Sweepable[Literal["resampled", "exact"]] = "resampled"
+    """With "exact", (γI + Σ)⁻¹ is computed from the true transitions."""
+    bonus: Sweepable[Literal["sampled", "expected"]] = "sampled"
+    """With "expected", Bonus takes the mean under the true transitions, not one sample."""
+    lambda_min: Sweepable[OpenShare | None] = None
+    """The exploratory policy's least covariance eigenvalue; `paper` estimates it if not given."""
+    simulator_budget: Sweepable[Count | None] = None
+    """The most simulator calls that one run of the recursion may make; 10⁶ by default."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -55,7 +59,8 @@ class LinearQOptions(LinearOptions):
             if is_zero(values["gamma"]) and self.exploratory_policy is None:
                 raise InputError('inverse = "exact" needs gamma above 0, or an exploratory_policy')
         else:
-            _check_cost(problem, values["M"], values["N"], self.simulator_budget or DEFAULT_BUDGET)
+            budget = cast(int, self.simulator_budget or DEFAULT_BUDGET)
+            _check_cost(problem, values["M"], values["N"], budget)
         dilation = self.given(dilation=1 + 1 / problem.horizon)
         return Constants(**values, **dilation, bonus_scale=self.bonus_scale)
 
@@ -102,7 +107,7 @@ class LinearQOptions(LinearOptions):
             and (self.inverse == "exact" or (self.M and self.N))
         ):
             self.warn_unused("when all that it would set is given", "lambda_min")
-        least = self._least_eigenvalue(problem) if self.lambda_min is None else self.lambda_min
+        least: Any = self._least_eigenvalue(problem) if self.lambda_min is None else self.lambda_min
         eta = self.given(eta=minimum(sqrt(least / T) / H, 1 / math.sqrt(H**3 * d * T)))["eta"]
         values = self.given(
             exploration=minimum(0.5, H / sqrt(least * T)), epsilon=1 / (H**3 * T), gamma=0.0

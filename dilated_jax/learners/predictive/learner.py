@@ -1,12 +1,14 @@
 """Our predictive learner: the paper's recipe, with estimates that are centred on predictions."""
 
 import math
+import warnings
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from dilated_jax.errors import InputError
 from dilated_jax.kernels.bellman import losses_to_go, revise_backward
 from dilated_jax.kernels.long_sums import accumulate
 from dilated_jax.kernels.reach import reach
@@ -14,10 +16,10 @@ from dilated_jax.kernels.weights import add_and_reweigh, only
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.interface import Estimates, Trajectory
 from dilated_jax.learners.predictive.predictions import LONGEST_MEAN, Predictions
-from dilated_jax.learners.predictive.presets import PredictivePresets
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular import counts
-from dilated_jax.learners.tabular.parts import Pairs, Step, checked, playable
+from dilated_jax.learners.tabular.parts import Pairs, PolicyOptimizer, Step, checked, playable
+from dilated_jax.options import NonNegative, Positive, Sweepable
 
 LEAST_SURPRISE = 0.015  # over √(HSA)
 RECENCY = 64  # the surprise is a mean over about the last 1/64 of the episodes
@@ -46,24 +48,53 @@ class Later(NamedTuple):
     dilated: Float[Array, "S"]  # W, of B
 
 
-class Predictive(PredictivePresets):
+class Predictive(PolicyOptimizer):
     """Dilated bonuses on predicted losses and empirical transitions. Ours; it has no theorem.
 
-    A subclass may replace `estimate_loss`, `bonus` or `improve`.
-
-    Args:
-        prediction: predict the losses. Without it, the bonus is zero too.
-        adaptive_rate: give each state its own step size, by AdaHedge; on unless `eta` is given.
-        rate_scale: multiplies AdaHedge's step size.
-        eta: the one step size, without `adaptive_rate`.
-        share_layers: pool what is seen over the layers, if the MDP is the same in each.
-        gamma_scale: the size of implicit exploration.
-        optimism: the size of the doubt about a tried pair's transitions.
-        bonus_scale: multiplies the bonus b; 0 turns it off.
-        dilation: the factor in the Bellman equation of B; 1 + 1/H by default, and 1 turns it off.
+    `eta` is the one step size without `adaptive_rate`, 2/√(HT) by default, and `bonus_scale` is 1
+    by default. A subclass may replace `estimate_loss`, `bonus` or `improve`.
     """
 
     kind = "predictive"
+    prediction: Sweepable[bool] = True
+    """Whether to predict the losses. Without it, the bonus is zero too."""
+    adaptive_rate: Sweepable[bool | None] = None
+    """Gives each state its own step size, by AdaHedge; on unless `eta` is given."""
+    rate_scale: Sweepable[Positive] = 0.3
+    """Multiplies AdaHedge's step size."""
+    share_layers: Sweepable[bool] = True
+    """Pools what is seen over the layers, if the MDP is the same in each."""
+    gamma_scale: Sweepable[Positive] = 2.5
+    """The size of implicit exploration."""
+    optimism: Sweepable[NonNegative] = 0.3
+    """The size of the doubt about a tried pair's transitions."""
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ("slots",)
+
+    @property
+    def note(self) -> str:
+        return "ours, with no theorem"
+
+    def constants(self, problem: Problem) -> Constants:
+        if self.preset == "paper":
+            raise InputError('this learner is not in the paper; remove preset = "paper"')
+        adaptive = self.eta is None if self.adaptive_rate is None else self.adaptive_rate
+        unused = "eta" if adaptive else "rate_scale"
+        if unused in self.model_fields_set and getattr(self, unused) is not None:
+            message = f"{unused} has no effect with adaptive_rate = {str(adaptive).lower()}"
+            warnings.warn(message, stacklevel=2)
+        H, T = problem.horizon, problem.episodes
+        return Constants(
+            **self.given(eta=2 / math.sqrt(H * T), bonus_scale=1.0, dilation=1 + 1 / H),
+            prediction=1.0 if self.prediction else 0.0,
+            adaptive_rate=1.0 if adaptive else 0.0,
+            rate_scale=self.rate_scale,
+            share_layers=1 if self.share_layers and problem.stationary else 0,
+            gamma_scale=self.gamma_scale,
+            optimism=self.optimism,
+        )
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         scores, policy = self.parts(constants).first_scores(problem), problem.uniform_policy()

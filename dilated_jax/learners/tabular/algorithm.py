@@ -1,36 +1,42 @@
 """Algorithm 1: policy optimization with dilated bonuses, for tabular MDPs."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from dilated_jax.kernels.bellman import losses_to_go
-from dilated_jax.learners.builtin import Constants
+from dilated_jax.learners.builtin import Constants, minimum, sqrt
 from dilated_jax.learners.interface import Estimates, Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.confidence import Table
 from dilated_jax.learners.tabular.counts import visited_pairs
-from dilated_jax.learners.tabular.model_learner import State
-from dilated_jax.learners.tabular.parts import Step, checked, playable
-from dilated_jax.learners.tabular.presets import TabularPresets
+from dilated_jax.learners.tabular.model_learner import ModelLearner, State
+from dilated_jax.learners.tabular.parts import PolicyOptimizer, Step, checked, playable
 
 
-class Tabular(TabularPresets):
+class Tabular(ModelLearner, PolicyOptimizer):
     """The paper's tabular learner. Its √T regret bound covers `preset="paper"` alone.
 
+    `practical` has η = 1/√(HT), γ = η/10, `bonus_scale` 0.1 and `confidence_scale` 0.05.
     A subclass may replace `estimate`, `bonus` or `improve`.
-
-    Args:
-        eta: the step size of exponential weights.
-        gamma: implicit exploration, added to the occupancy under the estimate of Q.
-        delta: the confidence set's failure probability.
-        bonus_scale: multiplies the bonus b; 0 turns it off.
-        confidence_scale: multiplies the radius of the confidence set.
-        dilation: the factor in the Bellman equation of B; 1 + 1/H by default.
-        transitions: "known" hands the learner the true transitions.
     """
 
     kind = "tabular"
+
+    def constants(self, problem: Problem) -> Constants:
+        H, A, T, X = problem.horizon, problem.actions, problem.episodes, problem.total_states
+        if self.preset == "paper":
+            eta = self.given(eta=minimum(1 / (24 * H**3), 1 / sqrt(X * float(A * H * T))))["eta"]
+            gamma, bonus_scale, confidence_scale = 2 * eta * H, 1.0, 1.0
+        else:
+            eta = self.given(eta=1 / math.sqrt(H * T))["eta"]
+            gamma, bonus_scale, confidence_scale = eta / 10, 0.1, 0.05
+        return Constants(
+            **self.given(eta=eta, gamma=gamma, bonus_scale=bonus_scale, dilation=1 + 1 / H),
+            **self.confidence_constants(problem, confidence_scale),
+        )
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         scores = self.parts(constants).first_scores(problem)
@@ -74,3 +80,13 @@ class Tabular(TabularPresets):
     def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
         share = log_term / visits
         return 4 * jnp.sqrt(mean * share) + 28 / 3 * share
+
+    def lemma_allowance(self, problem: Problem, c: Constants) -> float:
+        """The lemma's o(T), as the proof spells it out; NaN for constants that it omits."""
+        H = problem.horizon
+        as_proved = (2 * c.eta * H, 1, 1, 1 + 1 / H)
+        as_set = (c.gamma, c.bonus_scale, c.confidence_scale, c.dilation)
+        if c.eta > 1 / (24 * H**3) or not all(map(math.isclose, as_set, as_proved)):
+            return math.nan
+        bias = H**2 / c.gamma * (math.log(1 / c.delta) + math.log(H / c.delta) / 2)
+        return bias + H / c.eta * (math.log(problem.actions) + math.log(H / c.delta) / 4)

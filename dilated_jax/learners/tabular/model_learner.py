@@ -1,16 +1,18 @@
 """The options and the state of the learners that keep a confidence set."""
 
 import warnings
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 from jax import Array
 
+from dilated_jax.kernels.bellman import q_values
+from dilated_jax.kernels.reach import reach
 from dilated_jax.kernels.reach_bounds import bounds_workspace
 from dilated_jax.learners.builtin import BuiltinLearner, Constants, log
+from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.confidence import ConfidenceSet, Table, renew_visited
-from dilated_jax.learners.tabular.known import KnownTransitions
-from dilated_jax.options import NonNegative, OpenShare, Positive, is_ours
+from dilated_jax.options import NonNegative, OpenShare, Positive, Sweepable, is_ours
 
 
 class State(NamedTuple):
@@ -20,14 +22,39 @@ class State(NamedTuple):
     model: ConfidenceSet | None
 
 
+class KnownTransitions(NamedTuple):
+    """A `ConfidenceSet` with one member."""
+
+    transitions: Any
+    bounds: None = None
+
+    def observe(self, problem: Problem, trajectory: Trajectory) -> None:
+        """There is nothing to keep."""
+
+    def occupancy_bounds(self, problem: Problem, policy: Table) -> tuple[Table, Table]:
+        exact = self.upper_occupancy(problem, policy)
+        return exact, exact
+
+    def upper_occupancy(self, problem: Problem, policy: Table) -> Table:
+        return reach(policy, self.transitions, problem.start)[..., None] * policy
+
+    def dilated_backup(self, bonus: Table, policy: Table, dilation: Array | float) -> Table:
+        return q_values(bonus, policy, self.transitions, dilation)
+
+
 class ModelLearner(BuiltinLearner):
     """A learner that keeps a confidence set, or is told the transitions."""
 
-    eta: Positive | None = None
-    gamma: Positive | None = None
-    delta: OpenShare = 0.05
-    confidence_scale: NonNegative | None = None
-    transitions: Literal["unknown", "known"] = "unknown"
+    eta: Sweepable[Positive | None] = None
+    """The step size."""
+    gamma: Sweepable[Positive | None] = None
+    """Implicit exploration, which is added to the occupancy that an estimate divides by."""
+    delta: Sweepable[OpenShare] = 0.05
+    """The confidence set's failure probability."""
+    confidence_scale: Sweepable[NonNegative | None] = None
+    """Multiplies the radius of the confidence set."""
+    transitions: Sweepable[Literal["unknown", "known"]] = "unknown"
+    """With "known", the learner is handed the true transitions."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -46,8 +73,8 @@ class ModelLearner(BuiltinLearner):
         if self.transitions == "known" and unused:
             message = f'{" and ".join(unused)} can have no effect with transitions = "known"'
             warnings.warn(message, stacklevel=2)
-        size = problem.episodes * problem.total_states * problem.actions
-        log_term = log(float(size) / self.delta)
+        size = float(problem.episodes * problem.actions) * problem.total_states
+        log_term = log(size / cast(float, self.delta))
         return {"delta": self.delta, "log_term": log_term, **self.given(confidence_scale=scale)}
 
     def workspace(self, problem: Problem, constants: Constants) -> int:

@@ -12,7 +12,7 @@ from dilated_jax.errors import InputError
 from dilated_jax.kernels.weights import add_and_reweigh, normalised, only
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.learners.problem import Problem
-from dilated_jax.options import NonNegative, Positive, is_ours
+from dilated_jax.options import NonNegative, Positive, Sweepable, is_ours
 
 PARTS = {"estimate", "estimate_loss", "bonus", "first_scores", "improve"}
 
@@ -43,9 +43,12 @@ class Step(NamedTuple):
 class PolicyOptimizer(BuiltinLearner):
     """Within the parts, each option of `self` has its resolved value, which may be traced."""
 
-    eta: Positive | None = None
-    bonus_scale: NonNegative | None = None
-    dilation: NonNegative | None = None
+    eta: Sweepable[Positive | None] = None
+    """The step size of exponential weights, where it is not adaptive."""
+    bonus_scale: Sweepable[NonNegative | None] = None
+    """Multiplies the bonus b; 0 turns it off."""
+    dilation: Sweepable[NonNegative | None] = None
+    """The factor on later bonuses; 1 + 1/H by default, and 1 turns it off."""
 
     def first_scores(self, problem: Problem) -> Any:
         """What `improve` keeps, before the first episode: a pytree of arrays `[H, ...]`."""
@@ -62,9 +65,11 @@ class PolicyOptimizer(BuiltinLearner):
         its checkpoints hold no such constants.
         """
         constants, ours = super().resolve(problem), next(filter(is_ours, type(self).__mro__))
-        methods = inspect.getmembers_static(ours, inspect.isfunction)
+        members = {name: x for base in ours.__mro__[::-1] for name, x in vars(base).items()}
         replaced = {
-            name for name, f in methods if inspect.getattr_static(type(self), name) is not f
+            name
+            for name, method in members.items()
+            if inspect.isfunction(method) and inspect.getattr_static(type(self), name) is not method
         }
         if replaced - PARTS - {"__hash__"}:  # Pydantic may give each class its own
             return constants

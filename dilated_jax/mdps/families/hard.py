@@ -18,8 +18,12 @@ def deep_sea(size: Count = 10, *, slip: Share = 0.0, seed: Seed = 0) -> MDP:
     """The deep sea of Osband and others: a square grid, with one row a layer.
 
     In each cell a random one of the two actions moves right, at a cost of 0.01 / size, and the
-    other moves left. Moving right from the last cell of the last row pays 1. With probability
-    `slip` a move to the right goes left, and is paid for all the same.
+    other moves left. Moving right from the last cell of the last row pays 1.
+
+    Args:
+        size: the number of rows and of columns, and so the horizon.
+        slip: the probability that a move to the right goes left, and is paid for all the same.
+        seed: decides which action moves right in each cell.
     """
     check_table_size(size, size, 2, entries=3 * size**2)
     column, action = np.arange(size)[:, None], np.arange(2)
@@ -48,7 +52,13 @@ def hard_tree(
     levels. A leaf's actions lead to a good or a bad state, the last two, with equal chances. For
     one step, leaf and action, drawn from `seed`, the good state is likelier by `gap`.
 
-    `gap` is 0.1 by default. Give `episodes` instead for the gap that is hardest at that length.
+    Args:
+        horizon: the number H of steps in an episode; at least 3 · `depth`.
+        depth: the number of levels in the tree.
+        actions: the number A of actions, and of a node's children.
+        gap: the best action's advantage; 0.1 by default.
+        episodes: in place of `gap`, for the gap that is hardest in a run of this length.
+        seed: decides the best step, leaf and action.
     """
     if horizon < 3 * depth:
         raise InputError(f"horizon = {horizon} is too short; give at least 3 · depth = {3 * depth}")

@@ -30,7 +30,17 @@ def low_rank(
     tables: Count = 2,
     seed: Seed = 0,
 ) -> MDP:
-    """Each pair mixes `dimension` factors, each with its own loss and next-state distribution."""
+    """Each pair mixes `dimension` factors, each with its own loss and next-state distribution.
+
+    Args:
+        horizon: the number H of steps in an episode.
+        states: the number S of states in a layer.
+        actions: the number A of actions.
+        dimension: the number d of factors, and so of features.
+        concentration: of the Dirichlet draws; mixtures and rows are sparser at a smaller one.
+        tables: how many random loss tables to draw, for an adversary to choose from.
+        seed: decides the features, the transitions and the losses.
+    """
     check_table_size(horizon, states, actions, dimension + tables)
     rng = np.random.default_rng(seed)
     features = rng.dirichlet(np.full(dimension, concentration), (horizon, states, actions))
@@ -47,6 +57,13 @@ def feature_lock(
 
     The three features say that a pair stays on the path, leaves it, or is already off it. Uniform
     play shows the first in layer h with probability `actions ** -(h + 1)`.
+
+    Args:
+        horizon: the number H of steps in an episode.
+        copies: the number of states on the path in a layer, and of those off it.
+        actions: the number A of actions.
+        lure: what leaving the path at once saves in an episode.
+        seed: decides the right actions.
     """
     check_table_size(horizon, 2 * copies, actions)
     code = np.random.default_rng(seed).integers(actions, size=(horizon, copies, 1))
@@ -73,7 +90,16 @@ def continuous_low_rank(
     tables: Count = 2,
     seed: Seed = 0,
 ) -> ContinuousMDP:
-    """States are points. A pair's features pick a factor, and the next state is drawn near it."""
+    """States are points. A pair's features pick a factor, and the next state is drawn near it.
+
+    Args:
+        horizon: the number H of steps in an episode.
+        actions: the number A of actions.
+        dimension: the number d of factors, and so of features.
+        state_dimension: the number of coordinates of a state.
+        tables: how many random loss tables to draw, for an adversary to choose from.
+        seed: decides the features, the transitions and the losses.
+    """
     numbers = horizon * dimension * (actions * (state_dimension + 8192) + tables)
     check_memory("this MDP and its sampled features", 16 * numbers, "make it smaller")
     rng = np.random.default_rng(seed)
@@ -109,6 +135,15 @@ def puddles(
     An action aims one `stride` east, north, west or south, and lands there with Gaussian `noise`.
     Its features are `grid`² radial functions of the point aimed at, which sum to 1. The losses are
     linear in them; the transitions are not. Episodes start anywhere in [0, 0.4]².
+
+    Args:
+        horizon: the number H of steps in an episode.
+        grid: the number of radial functions along a side.
+        count: the number of puddles.
+        stride: the length of a step.
+        noise: the standard deviation of where a step lands.
+        tables: how many random loss tables to draw, for an adversary to choose from.
+        seed: decides where the puddles lie.
     """
     numbers = grid**2 * (horizon * (4 * 8192 + tables) + tables * count)
     check_memory("this MDP and its sampled features", 16 * numbers, "make it smaller")

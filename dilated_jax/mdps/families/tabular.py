@@ -21,7 +21,17 @@ def random(
     layer_sizes: list[Count] | None = None,
     seed: Seed = 0,
 ) -> MDP:
-    """Dirichlet rows, which are sparser at a smaller `concentration`, and uniform losses."""
+    """Transitions from a Dirichlet distribution, and uniform losses.
+
+    Args:
+        horizon: the number H of steps in an episode.
+        states: the number S of states in a layer.
+        actions: the number A of actions.
+        concentration: of each row's distribution; rows are sparser at a smaller one.
+        tables: how many random loss tables to draw, for an adversary to choose from.
+        layer_sizes: the number of states in each layer, in place of `states`.
+        seed: decides the transitions and the losses.
+    """
     states = max([states, *(layer_sizes or [])])
     check_table_size(horizon, states, actions, tables)
     sizes = layer_sizes or [states] * horizon
@@ -45,6 +55,12 @@ def combination_lock(
 
     The others fall for good into a state with loss `1 - lure / horizon`, so every local
     improvement leads away from the prize.
+
+    Args:
+        horizon: the number H of steps in an episode.
+        actions: the number A of actions.
+        lure: what leaving the path at once saves in an episode.
+        seed: decides the right actions.
     """
     check_table_size(horizon, 2, actions)
     code = np.random.default_rng(seed).integers(actions, size=horizon)
@@ -59,7 +75,12 @@ def combination_lock(
 
 @validated
 def river_swim(horizon: Count = 10, states: Count = 4) -> MDP:
-    """Action 0 drifts left to a small reward; action 1 swims against the current to a large one."""
+    """Action 0 drifts left to a small reward; action 1 swims against the current to a large one.
+
+    Args:
+        horizon: the number H of steps in an episode.
+        states: the length of the river.
+    """
     check_table_size(horizon, states, 2, entries=4 * states)
     x = np.arange(states)
     left, right = np.maximum(x - 1, 0), np.minimum(x + 1, states - 1)
@@ -76,7 +97,13 @@ def river_swim(horizon: Count = 10, states: Count = 4) -> MDP:
 def gridworld(horizon: Count = 8, rows: Count = 3, columns: Count = 3, *, slip: Share = 0.1) -> MDP:
     """Walk from one corner to the opposite one, which is absorbing and the only free square.
 
-    The actions are up, right, down and left. With probability `slip` a random one is taken.
+    The actions are up, right, down and left.
+
+    Args:
+        horizon: the number H of steps in an episode.
+        rows: the height of the grid.
+        columns: its width.
+        slip: the probability that a random action is taken instead.
     """
     states = rows * columns
     check_table_size(horizon, states, 4, entries=16 * states)
