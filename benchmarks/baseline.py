@@ -20,8 +20,9 @@ def run_c(source: str, sizes: dict[str, int], data: bytes, *arguments: object) -
         program, file = Path(folder, "program"), Path(folder, "data.bin")
         file.write_bytes(data)
         definitions = [f"-D{name}={size}" for name, size in sizes.items()]
+        flags = [*FLAGS, *os.environ.get("CFLAGS", "").split(), *definitions]
         compiler, path = os.environ.get("CC", "cc"), Path(__file__).with_name(source)
-        subprocess.run([compiler, *FLAGS, *definitions, path, "-o", program, "-lm"], check=True)
+        subprocess.run([compiler, *flags, path, "-o", program, "-lm"], check=True)
         return json.loads(subprocess.check_output([program, file, *map(str, arguments)]))
 
 

@@ -12,11 +12,14 @@ from benchmarks.command import measure
 from benchmarks.report import episodes_a_second, print_table
 
 SEEDS, TURNS = 64, 3
-TASKS = {
-    "FrozenLake 4×4": ("FrozenLake-v1", 20, 10_000),
-    "FrozenLake 8×8": ("FrozenLake8x8-v1", 60, 1500),
-    "CliffWalking": ("CliffWalking-v1", 20, 5000),
-    "Taxi": ("Taxi", 25, 1500),
+LAKE = ["SFFFF", "FHFFH", "FFFHF", "HFFFF", "FFHFG"]
+TASKS: dict[str, tuple[str, dict, int, int]] = {
+    "FrozenLake 4×4": ("FrozenLake-v1", {}, 20, 10_000),
+    "FrozenLake 5×5": ("FrozenLake-v1", {"desc": LAKE}, 25, 5000),
+    "FrozenLake 8×8": ("FrozenLake8x8-v1", {}, 60, 1500),
+    "CliffWalking": ("CliffWalking-v1", {}, 20, 5000),
+    "Taxi": ("Taxi", {}, 25, 1500),
+    "rainy Taxi": ("Taxi", {"is_rainy": True}, 25, 1000),
 }
 GRID = 'mdp = { kind = "gridworld", horizon = 30, rows = 100, columns = 100 }'
 
@@ -24,9 +27,9 @@ GRID = 'mdp = { kind = "gridworld", horizon = 30, rows = 100, columns = 100 }'
 def predictive(length: float) -> None:
     dj.use_all_cores()
     rows = []
-    for name, (environment, horizon, episodes) in TASKS.items():
-        mdp, episodes = dj.mdps.from_gymnasium(environment, horizon), round(episodes * length)
-        ours, theirs = [], []
+    for name, (environment, options, horizon, episodes) in TASKS.items():
+        mdp = dj.mdps.from_gymnasium(environment, horizon, **options)
+        episodes, ours, theirs = round(episodes * length), [], []
         for _ in range(TURNS):
             results = dj.run(
                 mdp, dj.learners.Predictive(), episodes=episodes, seeds=SEEDS, records=10
