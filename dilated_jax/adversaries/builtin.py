@@ -14,32 +14,52 @@ from dilated_jax.errors import InputError, error_context
 from dilated_jax.kernels.matrices import einsum
 from dilated_jax.limits import check_memory
 from dilated_jax.mdps import MDP, ContinuousMDP
-from dilated_jax.mdps.features import random_linear_losses, restricts_losses
+from dilated_jax.mdps.checks import is_traced
+from dilated_jax.mdps.features import random_linear_losses
 from dilated_jax.mdps.loaders.files import read_array
-from dilated_jax.options import Count, Options, Seed
+from dilated_jax.options import Count, Seed
+from dilated_jax.pytree_options import PytreeOptions
 
 AnyMDP = MDP | ContinuousMDP
+LONGEST_PERIOD = 2**31 - 1
 
 
 def _must_stay_linear(mdp: AnyMDP) -> bool:
-    return isinstance(mdp, ContinuousMDP) or restricts_losses(mdp)
+    return isinstance(mdp, ContinuousMDP) or bool(mdp.restricts_losses)
 
 
-class BuiltinAdversary(Options):
+class BuiltinAdversary(PytreeOptions):
     kind: ClassVar[str]
     name: str | None = None
+
+    def whole_number(self, name: str) -> Any:
+        """An option of `traced_integers`, as a tracer or a Python number."""
+        value = getattr(self, name)
+        if shape := np.shape(value):
+            raise InputError(f"{name} has shape {shape}; use jax.vmap over a stacked adversary")
+        return value if value is None or is_traced(value) else int(value)
+
+
+def _nan_unless(sound: Array, tables: Any) -> Array:
+    """A traced option cannot be refused."""
+    return jnp.where(sound, jnp.asarray(tables, float), jnp.nan)
 
 
 class Fixed(BuiltinAdversary):
     """One of the MDP's loss tables, the first by default, in every episode."""
 
     kind = "fixed"
+    traced_integers = ("table",)
     table: Seed = 0
 
     def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
-        if self.table >= len(mdp.losses):
-            raise InputError(f"table = {self.table}, but the MDP's last is {len(mdp.losses) - 1}")
-        return {"tables": mdp.losses[self.table][None]}
+        table, count = self.whole_number("table"), len(mdp.losses)
+        if is_traced(table):
+            chosen = jnp.asarray(mdp.losses)[table][None]
+            return {"tables": _nan_unless((table >= 0) & (table < count), chosen)}
+        if table >= count:
+            raise InputError(f"table = {table}, but the MDP's last is {count - 1}")
+        return {"tables": mdp.losses[table][None]}
 
     def losses(self, data: dict[str, Any], round: Round) -> Array:
         return data["tables"][0]
@@ -64,14 +84,16 @@ class _OverTables(BuiltinAdversary):
         return tables
 
     def _random_tables(self, mdp: AnyMDP, count: int) -> np.ndarray:
-        check_memory(f"{count} tables", 16 * count * mdp.losses[0].size, "use fewer")
+        check_memory(
+            f"{count} tables", 16 * count * mdp.losses.size // len(mdp.losses), "use fewer"
+        )
         rng = np.random.default_rng([self.seed, 1])  # apart from an MDP drawn from the same seed
         if isinstance(mdp, ContinuousMDP):
             # Other weights cannot be shown to stay within [0, 1] on every state.
-            corners = np.concatenate([mdp.losses, np.zeros_like(mdp.losses[:1])])
-            shares = rng.dirichlet(np.full(len(corners), 0.5), (count, mdp.horizon))
-            return np.einsum("nhk,khd->nhd", shares, corners)
-        if restricts_losses(mdp):
+            shares = rng.dirichlet(np.full(len(mdp.losses) + 1, 0.5), (count, mdp.horizon))
+            mix: Any = einsum if is_traced(mdp.losses) else np.einsum
+            return mix("nhk,khd->nhd", shares[..., :-1], mdp.losses)  # the last corner is 0
+        if mdp.restricts_losses:
             return np.stack([random_linear_losses(mdp, rng) for _ in range(count)])
         return rng.random((count, *mdp.shape)) * mdp.exists[..., None]
 
@@ -94,18 +116,25 @@ class Stochastic(_OverTables):
         uniform = jax.random.uniform(round.key, (1 + np.prod(shape),), jnp.float32)
         table = tables[(uniform[0] * len(tables)).astype(jnp.int32) if len(tables) > 1 else 0]
         noise = uniform[1:].reshape(shape)
-        return (noise < table).astype(table.dtype) if "means" in data else table * (1 + noise) / 2
+        if "means" in data:
+            return (noise.astype(table.dtype) < table).astype(table.dtype)
+        return table * (1 + noise).astype(table.dtype) / 2
 
 
 class Switching(_OverTables):
     """Cycles through the tables, `period` episodes each; by default a tenth of the run."""
 
     kind = "switching"
+    traced_integers = ("period",)
     period: Count | None = None
 
     def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
-        period = min(self.period or max(1, episodes // 10), 2**31 - 1)
-        return {"tables": self._tables(mdp, True), "period": np.int32(period)}
+        tables, period = self._tables(mdp, True), self.whole_number("period")
+        if is_traced(period):
+            period = jnp.asarray(period, int).clip(0, LONGEST_PERIOD).astype(jnp.int32)
+            return {"tables": _nan_unless(period > 0, tables), "period": period}
+        period = min(period or max(1, episodes // 10), LONGEST_PERIOD)
+        return {"tables": tables, "period": np.int32(period)}
 
     def losses(self, data: dict[str, Any], round: Round) -> Array:
         return data["tables"][round.episode // data["period"] % len(data["tables"])]
@@ -119,7 +148,8 @@ class Drifting(Switching):
     def losses(self, data: dict[str, Any], round: Round) -> Array:
         tables = data["tables"]
         index, elapsed = jnp.divmod(round.episode, data["period"])
-        fade = (1 - jnp.cos(jnp.pi * elapsed.astype(tables.dtype) / data["period"])) / 2
+        angle = jnp.pi * elapsed.astype(tables.dtype) / data["period"].astype(tables.dtype)
+        fade = (1 - jnp.cos(angle)) / 2
         return (1 - fade) * tables[index % len(tables)] + fade * tables[(index + 1) % len(tables)]
 
 

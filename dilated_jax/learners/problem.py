@@ -13,18 +13,23 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
 from dilated_jax.errors import InputError, unknown
-from dilated_jax.kernels.rollouts import Sampler, alias_table
-from dilated_jax.kernels.sampling import cumulative_table, lookup, search
+from dilated_jax.kernels.rollouts import Sampler
+from dilated_jax.kernels.sampling import lookup, search
 from dilated_jax.kernels.transitions import LongTailed
 from dilated_jax.mdps import MDP, ContinuousMDP, checks, one_hot
+from dilated_jax.mdps.dynamics import cumulative
 from dilated_jax.mdps.sizes import checked_layer_sizes, checked_start
-from dilated_jax.options import Count, validated
+from dilated_jax.options import Count, Options, validated
 
 # The last two are for the built-in learners: the transitions in whatever form they are stored, and
 # the slots in which to count moves, if that form is sparse.
 NEEDS = ("transitions", "features", "simulator", "stored_transitions", "slots")
 
 _static = functools.partial(dataclasses.field, metadata={"static": True})
+
+
+class _Length(Options):
+    episodes: Count
 
 
 class Simulator(NamedTuple):
@@ -58,6 +63,8 @@ class Problem:
     # For an `Agent` alone:
     reward_range: tuple[float, float] | None = _static(default=None)  # of one step's reward
     start_known: bool = _static(default=True)  # otherwise `start` is the frequencies seen so far
+    # How many of `start_states` have a chance, where not all need to: see `total_states`.
+    start_count: Any = None
 
     @staticmethod
     @validated
@@ -118,33 +125,36 @@ class Problem:
             raise unknown("need", need, NEEDS)
         if isinstance(mdp, ContinuousMDP):
             return _continuous(mdp, episodes, needs)
-        problem = Problem.from_sizes(
-            *mdp.shape, episodes, start=mdp.start, layer_sizes=mdp.layer_sizes
-        )
-        parts: dict[str, Any] = {"available": mdp.available}
+        dynamics, episodes = mdp.dynamics, _Length(episodes=episodes).episodes
+        start, (start_states, exact) = mdp.start, mdp.starts
+        if not checks.is_traced(start):
+            start = checked_start(start, mdp.states, mdp.layer_sizes[0])
+        parts: dict[str, Any] = {"start": start, "available": mdp.available}
+        static: dict[str, Any] = {"stationary": mdp.stationary, "stationary_losses": False}
+        if mdp.stationary is not False and mdp.same_losses is not False:  # they may be undecided
+            static["stationary_losses"] = (
+                mdp.same_losses if mdp.stationary is True else mdp.stationary
+            )
+        if not exact:
+            parts["start_count"] = (start > 0).sum().astype(float)
         if "transitions" in needs:
             parts["transitions"] = mdp.transitions
         elif "stored_transitions" in needs:
-            parts["transitions"] = mdp.dynamics.for_backups
-        if "slots" in needs and mdp.dynamics.sparse:
-            parts["slots"] = mdp.dynamics.for_devices.slots
+            parts["transitions"] = dynamics.for_backups
+        if "slots" in needs and dynamics.sparse:
+            parts["slots"] = dynamics.for_devices.slots
             if isinstance(parts["slots"], LongTailed):  # rounded, so that lengths share a program
-                room = 2 ** (problem.episodes - 1).bit_length()
-                problem = dataclasses.replace(problem, listed_episodes=room)
+                static["listed_episodes"] = 2 ** (episodes - 1).bit_length()
         if "features" in needs:
             table: Any = one_hot(mdp).features if mdp.features is None else mdp.features
-            parts["features"] = Partial(lookup, table)
-            problem = dataclasses.replace(problem, dimension=table.shape[-1])
+            parts["features"], static["dimension"] = Partial(lookup, table), table.shape[-1]
         if "simulator" in needs:
-            moves = mdp.transitions[: len(mdp.dynamics.used)]
             parts["simulator"] = Simulator(
-                Partial(_draw, cumulative_table(mdp.start), alias=alias_table(mdp.start)),
-                Partial(_draw, cumulative_table(mdp.transitions), alias=alias_table(moves)),
+                Partial(_draw, mdp.for_devices.cumulative_start, alias=mdp.start_alias),
+                Partial(_draw, cumulative(mdp.transitions), alias=dynamics.alias()),
             )
-        same_losses = mdp.stationary and bool((mdp.losses == mdp.losses[:, :1]).all())
-        return dataclasses.replace(
-            problem, **as_arrays(parts), stationary=mdp.stationary, stationary_losses=same_losses
-        )
+        static |= {"layer_sizes": mdp.layer_sizes, "start_states": start_states}
+        return Problem(mdp.horizon, mdp.actions, episodes, mdp.states, **static, **as_arrays(parts))
 
     def holds(self, need: str) -> bool:
         return need == "slots" or getattr(self, need.removeprefix("stored_")) is not None
@@ -154,9 +164,13 @@ class Problem:
         return self.horizon, self.states, self.actions
 
     @property
-    def total_states(self) -> int:
-        """The paper's |X|: the possible start states, the later layers, and one terminal state."""
-        return len(self.start_states) + sum(self.layer_sizes[1:]) + 1
+    def total_states(self) -> Any:
+        """The paper's |X|: the possible start states, the later layers, and one terminal state.
+
+        It is traced where the start is, and in a stack whose members start in different states.
+        """
+        count = len(self.start_states) if self.start_count is None else self.start_count
+        return (count if checks.is_traced(count) else int(count)) + sum(self.layer_sizes[1:]) + 1
 
     @property
     def exists(self) -> Bool[np.ndarray, "H S"]:

@@ -8,6 +8,7 @@ from dilated_jax.mdps.features import one_hot
 from dilated_jax.mdps.finite import MDP
 from dilated_jax.mdps.loaders.files import load
 from dilated_jax.mdps.loaders.gym import from_gymnasium
+from dilated_jax.mdps.stacking import stack
 
 __all__ = [
     "MDP",
@@ -25,4 +26,5 @@ __all__ = [
     "puddles",
     "random",
     "river_swim",
+    "stack",
 ]

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dilated_jax.errors import InputError
@@ -13,9 +15,38 @@ ROW_ROUNDING = 5e-3
 VALUE_ROUNDING = 1e-6
 
 
+def is_traced(value: Any) -> bool:
+    """Whether `jit`, `vmap` or their like hide its values, or those of an item of it."""
+    if isinstance(value, list | tuple):
+        return any(is_traced(item) for item in value if not isinstance(item, float | int))
+    return isinstance(value, jax.core.Tracer)
+
+
+def not_concrete(name: str) -> InputError:
+    return InputError(
+        f"{name} is traced, but must be concrete here; give it from outside jit and vmap. "
+        "MDPs that differ in it can be built there, and mapped over with mdps.stack"
+    )
+
+
+def snapshot(value: Any) -> Any:
+    """With copies of its NumPy arrays, for `same` to tell later whether they were edited."""
+    if isinstance(value, tuple):
+        return tuple(map(snapshot, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def same(one: Any, other: Any) -> bool:
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(same, one, other))
+    return one is other or (not is_traced((one, other)) and np.array_equal(one, other))
+
+
 def numeric(name: str, array: Any) -> np.ndarray:
     try:
         array = np.asarray(array)
+    except jax.errors.TracerArrayConversionError:
+        raise not_concrete(name) from None
     except ValueError:
         raise InputError(f"{name} has rows of different lengths; pad them with zeros") from None
     if array.dtype.kind == "c" and not array.imag.any():
@@ -25,6 +56,10 @@ def numeric(name: str, array: Any) -> np.ndarray:
     if array.size == 0:
         raise InputError(f"{name} is empty, with shape {array.shape}")
     return array.astype(np.float64)
+
+
+def numeric_or_traced(name: str, array: Any) -> Any:
+    return jnp.asarray(array, float) if is_traced(array) else numeric(name, array)
 
 
 def one_of(**arguments: Any) -> tuple[str, Any]:

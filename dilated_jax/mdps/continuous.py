@@ -1,5 +1,6 @@
 """A layered MDP over real-valued states, given by functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,9 @@ from jax import Array
 from jaxtyping import Float
 
 from dilated_jax.errors import InputError
+from dilated_jax.kernels.matrices import einsum
 from dilated_jax.mdps import checks
+from dilated_jax.mdps.attributes import joined, register, split
 
 PROBES = 256
 
@@ -18,7 +21,8 @@ PROBES = 256
 class ContinuousMDP:
     """An MDP with infinitely many states and losses that are linear in its features.
 
-    The functions must be traceable by JAX; `h` and `action` arrive as integer arrays.
+    The functions must be traceable by JAX; `h` and `action` arrive as integer arrays. The MDP is
+    a pytree whose functions are static. `loss_weights` may be traced, and bad ones then turn NaN.
 
     Args:
         features: `features(h, state)` gives `[A, d]`, with rows of norm at most 1.
@@ -30,6 +34,10 @@ class ContinuousMDP:
 
     losses: Float[np.ndarray, "K H d"]
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        register(cls, _flatten, functools.partial(_unflatten, cls))
+
     def __init__(
         self,
         features: Callable[[Array, Array], Array],
@@ -37,21 +45,26 @@ class ContinuousMDP:
         start: Any,
         loss_weights: Any,
     ) -> None:
-        weights = checks.numeric("loss_weights", loss_weights)
+        weights = checks.numeric_or_traced("loss_weights", loss_weights)
         if weights.ndim not in (2, 3):
             raise checks.wrong_shape("loss_weights", weights, "[H, d] or [K, H, d]")
         self.horizon, self.dimension = weights.shape[-2:]
         self._features, self._simulator = features, simulator
         self.fixed_start = not callable(start)
         self._start: Any = checks.numeric("start", start) if self.fixed_start else start
-        self.definition = (features, simulator, self._start)
         self.actions = self._check_functions()
-        self.probes = np.asarray(self.explore(jax.random.key(0), PROBES)[1], float)
+        with jax.core.eval_context():
+            probes = self.explore(jax.random.key(0), PROBES)[1]
+        self.probes = np.asarray(probes, float)
         checks.unit_norm("features of sampled states", self.probes)
         self.losses = self.loss_tables("loss_weights", weights)
 
     def __repr__(self) -> str:
         return f"ContinuousMDP(horizon={self.horizon}, actions={self.actions}, d={self.dimension})"
+
+    @functools.cached_property
+    def definition(self) -> tuple[Any, ...]:
+        return self._features, self._simulator, self._start
 
     def start(self, key: Array) -> Array:
         return jnp.asarray(self._start if self.fixed_start else self._start(key), float)
@@ -64,13 +77,18 @@ class ContinuousMDP:
 
     def loss_tables(self, name: str, weights: Any) -> Float[np.ndarray, "K H d"]:
         """Check `weights` on sampled states and bring them to `[K, H, d]`."""
-        weights = checks.finite(name, checks.numeric(name, weights))
+        weights = checks.numeric_or_traced(name, weights)
         shape = (self.horizon, self.dimension)
         if weights.shape[-2:] != shape or weights.ndim > 3:
             raise checks.wrong_shape(name, weights, f"[H, d] or [K, H, d], with (H, d) = {shape}")
-        weights = weights.reshape(-1, *shape)
+        if checks.is_traced([weights, self.probes]):
+            weights, probes = (jnp.asarray(x, float) for x in (weights, self.probes))
+            weights = weights.reshape(-1, *shape)
+            losses = einsum("khd,nhad->khna", weights, probes)
+            return jnp.where((jnp.abs(losses - 0.5) <= 0.5 + 1e-4).all(), weights, jnp.nan)  # type: ignore[return-value]
+        weights = checks.finite(name, weights).reshape(-1, *shape)
         for h in range(self.horizon):
-            losses = weights[:, h] @ self.probes[:, h].reshape(-1, self.dimension).T
+            losses = weights[:, h] @ np.asarray(self.probes)[:, h].reshape(-1, self.dimension).T
             worst = np.take_along_axis(losses, np.abs(losses - 0.5).argmax(1)[:, None], 1)[:, 0]
             problem = f"gives a loss of {{}} in layer {h}; losses must lie in [0, 1], so rescale it"
             checks.refuse_any(np.abs(worst - 0.5) > 0.5 + 1e-4, name, worst, problem)
@@ -117,3 +135,15 @@ class ContinuousMDP:
                 "the simulator's result", following, f"{state.shape}, as start"
             )
         return features.shape[0]
+
+
+def _flatten(mdp: ContinuousMDP) -> tuple[tuple[Any], Any]:
+    arrays, static = split(mdp, ["definition"])
+    return (arrays,), static
+
+
+def _unflatten(cls: type, static: Any, children: tuple[Any]) -> ContinuousMDP:
+    return joined(cls, static, *children)
+
+
+register(ContinuousMDP, _flatten, functools.partial(_unflatten, ContinuousMDP))

@@ -1,12 +1,14 @@
 """Features of finite MDPs: one-hot ones, how linear an MDP is, and random linear losses."""
 
 import copy
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from dilated_jax.errors import InputError
 from dilated_jax.limits import check_memory
+from dilated_jax.mdps import checks
 from dilated_jax.mdps.finite import MDP
 
 LINEAR_ROUNDING = 1e-4
@@ -22,46 +24,34 @@ def one_hot(mdp: MDP) -> MDP:
     return result
 
 
-def restricts_losses(mdp: MDP) -> bool:
-    """Whether there are loss tables that the MDP's features cannot express."""
-    layers = () if mdp.features is None else (_layer(mdp, h) for h in range(mdp.horizon))
-    return any(np.linalg.matrix_rank(features) < len(features) for features in layers)
-
-
-def _layer(mdp: MDP, h: int) -> Float[np.ndarray, "pairs d"]:
-    assert mdp.features is not None
-    return mdp.features[h, : mdp.layer_sizes[h]].reshape(-1, mdp.features.shape[-1])
-
-
 def residual(mdp: MDP, tables: Float[np.ndarray, "layers S A n"]) -> float:
     """The largest error of a least-squares fit of `tables` by the features, layer by layer."""
     worst = 0.0
     for h, table in enumerate(tables):
-        features = _layer(mdp, h)
+        features = mdp.layer_features(h)
         targets = table[: mdp.layer_sizes[h]].reshape(len(features), -1)
         fitted = features @ np.linalg.lstsq(features, targets, rcond=1e-6)[0]
         worst = max(worst, float(np.abs(fitted - targets).max()))
     return worst
 
 
-def factorise(mdp: MDP, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """The transitions as features `[H-1, S·A, d]` times measures `[H-1, d, S]`, if that helps."""
-    if mdp.features is None or mdp.horizon == 1 or 2 * mdp.features.shape[-1] > mdp.states:
-        return None
-    features = mdp.features[:-1].reshape(mdp.horizon - 1, mdp.states * mdp.actions, -1)
-    rows = mdp.transitions[:-1].reshape(*features.shape[:2], -1)
-    measures = np.linalg.pinv(features, 1e-3) @ rows  # the cut keeps float32 products accurate
-    error = np.abs(features @ measures - rows).sum(-1).max()
-    return (features, measures) if error <= tolerance else None
+def factorise(mdp: MDP, tolerance: float) -> Any:
+    transitions = mdp.for_devices.transitions
+    return transitions if type(transitions).__name__ == "Factors" else None
 
 
 def random_linear_losses(mdp: MDP, rng: np.random.Generator) -> Float[np.ndarray, "H S A"]:
     """A mixture of two random corners of the set of linear losses within [0, 1]."""
     from scipy.optimize import LinearConstraint, milp
 
+    if checks.is_traced(mdp.features):
+        raise InputError(
+            "random tables that are linear in the features need concrete features; give the MDP "
+            "its own loss tables, and leave out `tables`"
+        )
     losses = np.zeros(mdp.shape)
     for h in range(mdp.horizon):
-        features = _layer(mdp, h)
+        features = mdp.layer_features(h)
         within = LinearConstraint(features, 0, 1)
         for share in rng.dirichlet([2, 2]):
             direction = rng.normal(size=len(features))

@@ -3,27 +3,32 @@
 import copy
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from dilated_jax.errors import InputError
-from dilated_jax.mdps import checks
+from dilated_jax.mdps import checks, traced
 from dilated_jax.mdps.arrays.compact import from_next_states, from_pairs, warn_if_alike
 from dilated_jax.mdps.arrays.labels import names_of
 from dilated_jax.mdps.arrays.reading import by_pair, by_state, labels_for, read_arrays
 from dilated_jax.mdps.building.draft import Draft
 from dilated_jax.mdps.building.tables import build
-from dilated_jax.mdps.editable import Editable
-from dilated_jax.mdps.noise import Noise, Spread
+from dilated_jax.mdps.container import Container
+from dilated_jax.mdps.noise import Noise, Outcomes, Spread
 from dilated_jax.mdps.sizes import checked_discount, checked_layer_sizes, checked_start
 
 
-class MDP(Editable):
+class MDP(Container):
     """A checked MDP with H layers, at most S states a layer, A actions and K loss tables.
 
     An action is unavailable where `available` says so, where its row of transitions is zero, or
     where its reward is -inf or masked. A state that is left with no action is terminal. Arrays
     from pandas and xarray, and dictionaries, are aligned by their labels.
+
+    An MDP is a pytree, so it can be an argument of `jit`. Dense `transitions`, `losses`, `start`,
+    `features` and `available` may also be traced. A traced value that would be refused, or would
+    mark an action or a state as above, makes every expected loss NaN.
 
     Args:
         transitions: `[H, S, A, S]`, or `[S, A, S]` with `horizon`, or a list of one SciPy sparse
@@ -47,16 +52,6 @@ class MDP(Editable):
         a_indices: see `s_indices`.
     """
 
-    losses: Float[np.ndarray, "K H S A"]  # with the discount and the terminal rewards in them
-    start: Float[np.ndarray, "S"]
-    features: Float[np.ndarray, "H S A d"] | None
-    available: Bool[np.ndarray, "H S A"] | None  # None if every action is
-    reward_range: tuple[float, float] | None  # loss = (max - reward) / (max - min)
-    state_names: tuple[str, ...] | None  # None if they are the numbers from 0
-    action_names: tuple[str, ...] | None
-    has_sink: bool  # whether the last state was added for episodes that have ended
-    notes: tuple[str, ...]  # how the input was understood
-
     def __init__(
         self,
         transitions: Any = None,
@@ -77,10 +72,33 @@ class MDP(Editable):
         s_indices: Any = None,
         a_indices: Any = None,
     ) -> None:
+        given = {name: x for name, x in locals().items() if name != "self"}
+        plain, hidden = traced.stand_ins(given)
+        draft, fixed = self._read(**given | plain)
+        if hidden:
+            traced.fill_in(self, draft, hidden, fixed)
+
+    def _read(
+        self,
+        transitions: Any,
+        horizon: Any,
+        start: Any,
+        layer_sizes: Any,
+        features: Any,
+        available: Any,
+        axes: Any,
+        reward_axes: Any,
+        next_states: Any,
+        s_indices: Any,
+        a_indices: Any,
+        discount: Any,
+        terminal_rewards: Any,
+        **payoffs: Any,
+    ) -> tuple[Draft, bool]:
         draft = transitions
         if not isinstance(draft, Draft):
             checks.one_of(transitions=transitions, next_states=next_states)
-            name, paid = checks.one_of(losses=losses, rewards=rewards, costs=costs)
+            name, paid = checks.one_of(**payoffs)
             if s_indices is not None or a_indices is not None:
                 if not (axes is reward_axes is available is next_states is None):
                     raise InputError("s_indices go with no axes, available or next_states")
@@ -118,67 +136,51 @@ class MDP(Editable):
         self.notes = (*tables.notes, *_timing(discount, terminal_rewards, draft))
         self._spread = None
         if any(layer.vary() for layer in tables.payouts):
-            parts = self.dynamics, self.losses, self.reward_range
+            parts = self.dynamics, self.losses, self.reward_range, self.exists
             self._spread = Spread(tables.payouts, discount, *parts)
+        return draft, tables.ends or terminal_rewards is not None
 
     def __repr__(self) -> str:
         return f"MDP(horizon={self.horizon}, states={self.states}, actions={self.actions})"
-
-    @property
-    def stationary(self) -> bool:
-        """Whether the states and transitions are the same in every layer."""
-        return self.dynamics.stationary and len(set(self.layer_sizes)) == 1
 
     @property
     def noise(self) -> Noise | None:
         """The losses of single outcomes, if those of some pair differ. See `sampled`."""
         return spread.noise if (spread := self._unedited_spread()) else None
 
+    @property
+    def outcomes(self) -> Outcomes | None:
+        """The same for a device, on the scale of `sampled`."""
+        return spread.outcomes if (spread := self._unedited_spread()) else None
+
     def sampled(self) -> "MDP":
         """This MDP, on a scale at which the losses of single outcomes lie in [0, 1] too."""
         if not (spread := self._unedited_spread()):
             return self
-        (least, most), (low, high) = spread.extremes, self.reward_range or (0.0, 1.0)
-        if low <= least and most <= high:
-            return self
         if self.reward_range is None:
-            raise InputError(
-                f"the losses of single outcomes reach {least if least < 0 else most:.6g}, and "
-                "sampled feedback needs them in [0, 1]; rescale them, or give them as costs"
-            )
-        rewards, result = high - self.losses * (high - low), copy.copy(self)
-        # Where every mean is 0, the range's upper end is only a stand-in.
-        stand_in = (low, high) == (0, 1) and (self.losses[:, self.exists] > 0).all()
-        result.reward_range = low, high = min(low, least), max(0.0 if stand_in else high, most)
-        result.losses = np.clip((high - rewards) / (high - low), 0, 1) * self.exists[..., None]
-        parts = spread.dynamics, result.losses, result.reward_range
-        result._spread = Spread(spread.payouts, spread.discount, *parts)
+            spread.check_range()
+        if (wider := spread.widened) is spread:
+            return self
+        result = copy.copy(self)
+        result.losses, result.reward_range = checks.snapshot(wider.losses), wider.reward_range
+        result._spread = wider
+        result._remember(same_losses=self.same_losses)
         return result
 
     def loss_tables(self, name: str, losses: Any) -> Float[np.ndarray, "K H S A"]:
         """Check `losses` against this MDP and bring them to `[K, H, S, A]`."""
-        losses = checks.numeric(name, losses)
+        losses = checks.numeric_or_traced(name, losses)
         if losses.shape not in (self.shape[1:], self.shape, (*losses.shape[:1], *self.shape)):
             expected = f"[S, A], [H, S, A] or [K, H, S, A], with (H, S, A) = {self.shape}"
             raise checks.wrong_shape(name, losses, expected)
+        exists = self.exists[None, ..., None]
+        if checks.is_traced(losses):  # it cannot be refused, so one bad loss makes all NaN
+            tables = jnp.where(exists, losses.reshape((1,) * (4 - losses.ndim) + losses.shape), 0)
+            within = jnp.abs(tables - 0.5) <= 0.5 + checks.VALUE_ROUNDING
+            return jnp.where(within.all(), tables.clip(0, 1), jnp.nan)  # type: ignore[return-value]
         if losses.ndim > 2:
-            losses = np.where(self.exists[..., None], losses, 0)
-        losses = checks.unit_interval(name, losses)
-        tables = losses if losses.ndim == 4 else np.broadcast_to(losses, (1, *self.shape))
-        return tables * self.exists[..., None]
-
-    def _unedited_spread(self) -> Spread | None:
-        if (spread := self._spread) and not (
-            spread.dynamics is self.dynamics
-            and spread.reward_range == self.reward_range
-            and np.array_equal(spread.losses, self.losses)
-        ):
-            self._spread = None
-            checks.warn(
-                "the MDP's tables were edited, so what its single outcomes paid no longer holds, "
-                "and sampled feedback shows the means; build a new MDP to keep the outcomes"
-            )
-        return self._spread
+            losses = np.where(exists[0], losses, 0)
+        return checks.unit_interval(name, losses) * exists
 
     def _start(self, start: Any, draft: Draft) -> Float[np.ndarray, "S"]:
         states = draft.states

@@ -1,11 +1,14 @@
 """What single outcomes pay, where an MDP's tables hold only their means."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dilated_jax.errors import InputError
+from dilated_jax.kernels.sampling import SparseRows
+from dilated_jax.mdps import checks
 from dilated_jax.mdps.dynamics import Dynamics, entries
 
 
@@ -21,6 +24,15 @@ class Noise(NamedTuple):
     chances: Float[np.ndarray, "E"]
     successors: Int[np.ndarray, "E"]
     losses: Float[np.ndarray, "K M E"]
+
+
+class Outcomes(NamedTuple):
+    """`Noise` for a device, on a scale that holds every outcome, with the MDP's tables on it."""
+
+    rows: SparseRows  # over (layer, state, action)
+    losses: Float[np.ndarray, "K M E"]
+    tables: Float[np.ndarray, "K H S A"]
+    reward_range: tuple[float, float] | None
 
 
 class Payouts(NamedTuple):
@@ -59,9 +71,11 @@ class Spread:
         dynamics: Dynamics,
         losses: Float[np.ndarray, "K H S A"],
         reward_range: tuple[float, float] | None,
+        exists: Bool[np.ndarray, "H S"],
     ) -> None:
         self.payouts, self.discount, self.dynamics = payouts, discount, dynamics
-        self.losses, self.reward_range = losses.copy(), reward_range
+        self.exists = exists
+        self.losses, self.reward_range = checks.snapshot(losses), reward_range
 
     @functools.cached_property
     def extremes(self) -> tuple[float, float]:
@@ -69,6 +83,35 @@ class Spread:
         ends = [(layer.paid.min(initial=0), layer.paid.max(initial=0)) for layer in self.payouts]
         paid = ends * self.discount ** np.arange(len(ends))[:, None]
         return float(paid.min()), float(paid.max())
+
+    def check_range(self) -> None:
+        least, most = self.extremes
+        if least < 0 or most > 1:
+            raise InputError(
+                f"the losses of single outcomes reach {least if least < 0 else most:.6g}, and "
+                "sampled feedback needs them in [0, 1]; rescale them, or give them as costs"
+            )
+
+    @functools.cached_property
+    def widened(self) -> "Spread":
+        """On a scale at which every outcome's reward is a loss in [0, 1]."""
+        (least, most), (low, high) = self.extremes, self.reward_range or self.extremes
+        if low <= least and most <= high:
+            return self
+        rewards, exists = high - self.losses * (high - low), self.exists
+        # Where every mean is 0, the range's upper end is only a stand-in.
+        stand_in = (low, high) == (0, 1) and (self.losses[:, exists] > 0).all()
+        low, high = min(low, least), max(0.0 if stand_in else high, most)
+        losses = np.clip((high - rewards) / (high - low), 0, 1) * exists[..., None]
+        return Spread(self.payouts, self.discount, self.dynamics, losses, (low, high), exists)
+
+    @functools.cached_property
+    def outcomes(self) -> Outcomes:
+        wider = self.widened
+        offsets, chances, successors, losses = wider.noise
+        lengths = np.diff(offsets).reshape(-1, *self.losses.shape[2:])
+        rows = SparseRows.laid_out(lengths, chances, successors, len(chances))
+        return Outcomes(rows, losses, wider.losses, wider.reward_range)
 
     @functools.cached_property
     def noise(self) -> Noise:
@@ -100,6 +143,47 @@ class Spread:
         order = np.lexsort((y, pair))
         chance = chance / np.bincount(pair, chance)[pair]
         return np.bincount(pair), chance[order], y[order], lost[:, order]
+
+
+class PackedSpread(Spread):
+    """That of an MDP which came through JAX or a stack, and has only its `Outcomes`."""
+
+    def __init__(self, outcomes: Outcomes, dynamics: Dynamics, losses: Any, extent: Any) -> None:
+        self.outcomes, self.dynamics = outcomes, dynamics
+        self.losses, self.reward_range = checks.snapshot(losses), extent
+
+    @functools.cached_property
+    def extremes(self) -> tuple[float, float]:
+        losses = self.outcomes.losses
+        return (0, 1) if checks.is_traced(losses) else (losses.min(), losses.max())
+
+    @functools.cached_property
+    def widened(self) -> Spread:
+        return PackedSpread(self.outcomes, self.dynamics, *self.outcomes[2:])
+
+    @functools.cached_property
+    def noise(self) -> Noise:
+        rows, losses, _, wider = self.outcomes
+        first, last = checks.numeric("noise", rows.bounds).astype(int).reshape(-1, 2).T
+        offsets = np.append(0, np.cumsum(last + 1 - first))
+        row = np.repeat(np.arange(len(first)), np.diff(offsets))
+        entry = first[row] + np.arange(len(row)) - offsets[row]
+        after = np.where(entry == last[row], 1, np.roll(rows.before, -1)[entry])
+        if len(rows.bounds) > 1:
+            losses = losses[:, row * len(rows.bounds) // len(first) % losses.shape[1], entry][
+                :, None
+            ]
+        else:
+            losses = losses[..., entry]
+        if wider and self.reward_range:
+            low, high = self.reward_range
+            losses = (high - wider[1] + losses * (wider[1] - wider[0])) / (high - low)
+        return Noise(
+            offsets,
+            np.asarray(after - rows.before[entry]),
+            np.asarray(rows.outcomes[entry]),
+            losses,
+        )
 
 
 def _all_equal(arrays: tuple[np.ndarray, ...]) -> bool:

@@ -1,5 +1,6 @@
 """What the learner is shown of its losses, and the random numbers of an episode."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -14,7 +15,7 @@ from dilated_jax.adversaries import Fixed
 from dilated_jax.errors import InputError
 from dilated_jax.kernels.sampling import SparseRows, lookup
 from dilated_jax.learners import Trajectory
-from dilated_jax.mdps import MDP, ContinuousMDP
+from dilated_jax.mdps import MDP, ContinuousMDP, checks
 
 Kind = Literal["mean", "sampled", "bernoulli"]
 
@@ -43,7 +44,9 @@ class Bernoulli(Mean):
 
     def show(self, trajectory: Trajectory, moves: Any, coins: Float[Array, "H"]) -> Trajectory:
         losses = trajectory.losses
-        return trajectory._replace(losses=(coins < losses).astype(losses.dtype))
+        return trajectory._replace(
+            losses=(coins.astype(losses.dtype) < losses).astype(losses.dtype)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -77,9 +80,11 @@ def arrange(
     kind: Kind, mdp: MDP | ContinuousMDP, adversaries: Mapping[str, Any]
 ) -> tuple[Any, Mean]:
     """The MDP, scaled so that all that is shown lies in [0, 1], and the feedback."""
+    if isinstance(mdp, MDP):
+        mdp.refuse_stack()
     if kind == "bernoulli":
         return mdp, Bernoulli()
-    if kind == "mean" or not isinstance(mdp, MDP) or mdp.noise is None:
+    if kind == "mean" or not isinstance(mdp, MDP) or not (outcomes := mdp.outcomes):
         return mdp, Mean()
     for name, adversary in adversaries.items():
         if type(adversary) is not Fixed:
@@ -87,13 +92,15 @@ def arrange(
                 f'feedback = "sampled" shows what the MDP\'s own outcomes pay, but adversary '
                 f'{name!r} puts other losses in their place; use "bernoulli", or a fixed adversary'
             )
-    tables = {adversary.table for adversary in adversaries.values()}
-    if len(tables) > 1:
+    table, *others = (adversary.whole_number("table") for adversary in adversaries.values())
+    if any(other != table for other in others):
         raise InputError('feedback = "sampled" takes one loss table at a time; run them one by one')
-    mdp = mdp.sampled()
-    offsets, chances, successors, losses = mdp.noise  # type: ignore[misc]
-    lengths = np.diff(offsets).reshape(-1, *mdp.shape[1:])
-    rows = SparseRows.laid_out(lengths, chances, successors, len(chances))
-    # `Fixed.prepare` refuses a table that is not there.
-    paid: Any = losses[min(tables.pop(), len(losses) - 1)]
-    return mdp, Sampled(rows, paid)
+    paid: Any
+    if checks.is_traced([table, outcomes.losses]):
+        paid = jnp.asarray(outcomes.losses, float)[table]
+        # `sampled` cannot refuse traced losses, and a NaN start shows in every curve.
+        mdp, within = copy.copy(mdp), (jnp.abs(paid - 0.5) <= 0.5 + checks.VALUE_ROUNDING).all()
+        mdp.void_unless(within)
+    else:
+        paid = outcomes.losses[min(table, len(mdp.losses) - 1)]  # `Fixed` refuses a missing table
+    return mdp.sampled(), Sampled(outcomes.rows, paid)

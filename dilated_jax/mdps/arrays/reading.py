@@ -93,11 +93,11 @@ def read_arrays(
             "state, and leave the row of an unavailable action zero"
         )
 
-    read = {"transitions": order, name: paid_order} if order else {}
-    notes = [f"the axes of {key} are {' '.join(names)}" for key, names in read.items()]
+    read = {"transitions": order, name: paid_order}
+    notes = [f"the axes of {key} are {' '.join(names)}" for key, names in read.items() if order]
     offered = np.broadcast_to(True if available is None else _mask(available, known), shape)
     parts = known["state"], known["action"], layers, name, means, payouts, offered, place, mend
-    return Draft(*parts, notes, "layer" in order or bool(dynamics), dynamics=dynamics)
+    return Draft(*parts, notes, "layer" in order or bool(dynamics), dynamics=dynamics, orders=read)
 
 
 def labels_for(horizon: int, states: Sequence[Any], actions: Sequence[Any]) -> dict[str, list[str]]:

@@ -1,6 +1,6 @@
 """What every reader hands over: an MDP in the standard order, not yet checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,3 +27,4 @@ class Draft(NamedTuple):
     scale: Float[np.ndarray, "n"] | None = None  # rewards that the range must cover
     dynamics: Dynamics | None = None  # of the layers, if they are known to be sound
     exits: Sequence[int] = ()  # states that are entered only by moves that end the episode
+    orders: Mapping[str, tuple[str, ...]] = {}  # of the axes of the arrays that were given

@@ -25,6 +25,7 @@ class Tables(NamedTuple):
     available: Pairs
     payouts: list[Payouts]
     notes: list[str]
+    ends: bool  # whether any state is terminal
 
 
 def build(
@@ -94,7 +95,7 @@ def build(
         means, payouts = scale.with_terminal(draft, means, payouts, last, discount * terminal)
         payouts[-1] = payouts[-1].only(played[-1])
     losses, extent = scale.as_losses(draft, means, counted, discount)
-    return Tables(dynamics, losses, extent, usable, payouts, notes)
+    return Tables(dynamics, losses, extent, usable, payouts, notes, bool(ended.any()))
 
 
 def _survey(draft: Draft, exists: States) -> tuple[Pairs, Pairs]:
