@@ -9,6 +9,9 @@ from typing import Any
 MOVED = {
     "experiment.styles": "experiment.figures",
     "learners.agent": "stepping.agent",
+    "learners.linear_mdp.standalone_cover": "learners.linear_mdp.cover",
+    "learners.linear_q.bonus_recursion": "learners.linear_q.bonus",
+    "learners.linear_q.bonus_table": "learners.linear_q.bonus",
     "learners.stepping": "stepping",
     "learners.stepping.discoveries": "stepping.discoveries",
     "learners.stepping.episode": "stepping.episode",

@@ -12,7 +12,7 @@ from reference.programs import play
 
 import dilated_jax as dj
 from dilated_jax.learners import LinearMDP, LinearQ, policy_cover
-from dilated_jax.learners.linear_q.draws import successors
+from dilated_jax.learners.linear_q.bonus import successors
 
 BASE = dj.mdps.low_rank(3, 4, 2, 3, seed=3)
 # Each state gets a third action, at a place of its own, with features that would draw the bonus.

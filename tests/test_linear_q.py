@@ -12,7 +12,7 @@ from scipy.special import softmax
 import dilated_jax as dj
 from dilated_jax.learners import LinearQ, Trajectory
 from dilated_jax.learners.linear_q import covariance
-from dilated_jax.learners.linear_q.bonus_recursion import Recursion
+from dilated_jax.learners.linear_q.bonus import Recursion
 from dilated_jax.learners.linear_q.presets import most_simulator_calls
 from dilated_jax.learners.problem import as_arrays
 

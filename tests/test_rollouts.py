@@ -12,7 +12,8 @@ from scipy.stats import chisquare
 import dilated_jax as dj
 from dilated_jax.kernels.rollouts import alias_table, draw, random_words
 from dilated_jax.learners.builtin import Constants
-from dilated_jax.learners.linear_q.draws import simulated_features, successors
+from dilated_jax.learners.linear_q.bonus import successors
+from dilated_jax.learners.linear_q.covariance import simulated_features
 
 KEY = jax.random.key(5)
 

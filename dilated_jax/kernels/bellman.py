@@ -30,7 +30,7 @@ from dilated_jax.kernels.weights import only
 def losses_to_go(losses: Float[Array, "H"]) -> Float[Array, "H"]:
     """The paper's L_h: the sum of the losses from each layer on."""
     layers = jnp.arange(len(losses))
-    return jnp.where(layers[:, None] >= layers, losses[:, None], 0).sum(0)
+    return jnp.where(layers[:, None] >= layers[None], losses[:, None], 0).sum(0)
 
 
 @jax.named_scope("backup")

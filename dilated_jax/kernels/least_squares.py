@@ -44,7 +44,7 @@ def second_moment(
 ) -> Float[Array, "d d"]:
     """Σ weight·φφᵀ."""
     columns = _columns(features)
-    return matmul(columns * materialize(weights.ravel()), columns.T)
+    return matmul(columns * materialize(weights.ravel())[None], columns.T)
 
 
 def ridge_inverse(moment: Float[Array, "d d"], ridge: Float[Array, ""]) -> Float[Array, "d d"]:
@@ -62,7 +62,7 @@ def lowest(values: Float[Array, "A *n"], available: Array | bool = True) -> Floa
 
 
 def as_policy(weights: Float[Array, "A *n"]) -> Float[Array, "A *n"]:
-    return weights / total(weights, 0)
+    return weights / total(weights, 0)[None]
 
 
 def thin(
@@ -78,6 +78,7 @@ def thin(
     Its weight is divided by that chance, so that every weighted sum keeps its mean. `finer` holds
     further digits of `uniform`.
     """
-    priorities, dropped = lax.top_k(-weights * scores / (1 - uniform - finer), count)
+    draws = (1 - uniform - finer).astype(weights.dtype)
+    priorities, dropped = lax.top_k(-weights * scores / draws, count)
     raised = jnp.maximum(weights, -priorities[-1] / scores)
     return jnp.where(weights > 0, raised, 0).at[dropped].set(0), dropped

@@ -29,7 +29,7 @@ def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     def eliminate(k: Array, table: Array) -> Array:
         is_k = jnp.arange(len(table)) == k
         row = jnp.where(is_k, 1, table[k]) / table[k, k]
-        others = jnp.where(is_k, 0, table) - table[:, k, None] * row
+        others = jnp.where(is_k, 0, table) - table[:, k, None] * row[None]
         return jnp.where(is_k[:, None], row, others)
 
     return lax.fori_loop(0, len(matrix), eliminate, matrix)

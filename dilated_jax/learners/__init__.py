@@ -12,7 +12,7 @@ from dilated_jax.learners.baselines.uob_reps import UOBREPS
 from dilated_jax.learners.interface import Estimates, Learner, Trajectory
 from dilated_jax.learners.linear.predictive import LinearPredictive
 from dilated_jax.learners.linear_mdp.algorithm import LinearMDP
-from dilated_jax.learners.linear_mdp.standalone_cover import policy_cover
+from dilated_jax.learners.linear_mdp.cover import policy_cover
 from dilated_jax.learners.linear_q.algorithm import LinearQ
 from dilated_jax.learners.predictive.learner import Predictive
 from dilated_jax.learners.problem import Problem

@@ -6,8 +6,7 @@ import inspect
 import warnings
 from typing import Any
 
-from dilated_jax.options import Options, is_ours
-from dilated_jax.pytree_options import cached_properties, comparable, is_traced
+from dilated_jax.pytree_options import PytreeOptions, cached_properties, comparable, is_traced
 
 
 def overridden(learner: Any, values: dict[str, Any]) -> Any:
@@ -20,13 +19,17 @@ def overridden(learner: Any, values: dict[str, Any]) -> Any:
     for name, value in values.items():
         object.__setattr__(other, name, value)
     _warn_of_set_up(other, set(values))
-    if isinstance(other, Options):
+    if isinstance(other, PytreeOptions):
         other.model_fields_set.update(values)
     cached = cached_properties(type(other)) - values.keys()
     held = cached & getattr(other, "__dict__", {}).keys()
     for name in held:
         del vars(other)[name]
-    if isinstance(other, Options) and other.__pydantic_private__ and _derives_from(other, values):
+    if (
+        isinstance(other, PytreeOptions)
+        and other.__pydantic_private__
+        and _derives_from(other, values)
+    ):
         # Only what differs, so that what the user has set by hand survives where it can.
         old, new = _derived(learner), _derived(other)
         moved = (k for k in new if k not in old or comparable(new[k]) != comparable(old[k]))
@@ -38,7 +41,7 @@ def overridden(learner: Any, values: dict[str, Any]) -> Any:
     return other
 
 
-def _derived(learner: Options, without: Any = ()) -> dict[str, Any]:
+def _derived(learner: PytreeOptions, without: Any = ()) -> dict[str, Any]:
     """The private attributes, as `model_post_init` makes them from nothing."""
     blank = copy.copy(learner)
     object.__setattr__(blank, "__pydantic_private__", None)
@@ -48,7 +51,7 @@ def _derived(learner: Options, without: Any = ()) -> dict[str, Any]:
     return blank.__pydantic_private__ or {}
 
 
-def _derives_from(learner: Options, options: Any) -> bool:
+def _derives_from(learner: PytreeOptions, options: Any) -> bool:
     try:
         _derived(learner, without=options)
     except (AttributeError, KeyError):
@@ -59,8 +62,8 @@ def _derives_from(learner: Options, options: Any) -> bool:
 def _warn_of_set_up(learner: Any, changed: set[str]) -> None:
     """A constructor or validator cannot run again: options may be traced, or set by hand since."""
     cls = type(learner)
-    if isinstance(learner, Options):
-        methods = ["__init__"] * (not is_ours(cls.__init__))
+    if isinstance(learner, PytreeOptions):
+        methods = ["__init__"] * (cls.__init__ is not PytreeOptions.__init__)
         methods += cls.__pydantic_decorators__.model_validators
         stale = "what it derives"
     else:

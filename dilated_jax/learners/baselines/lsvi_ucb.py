@@ -53,7 +53,7 @@ class LSVIUCB(SampleLearner):
 
     def odds(self, c: Constants, model: Model, choices: Choices) -> Float[Array, "A *n"]:
         q = _optimistic_q(model, choices)
-        return as_policy((q == lowest(q)).astype(float))
+        return as_policy((q == lowest(q)[None]).astype(float))
 
     def refit(
         self, c: Constants, model: Model, sample: Sample, inverse: Array, played: Array, key: Array

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dilated_jax.kernels.weights import add_and_reweigh
-from dilated_jax.learners.baselines.importance import ImportanceLearner, estimate_losses
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.interface import Estimates, Trajectory
 from dilated_jax.learners.problem import Problem
-from dilated_jax.learners.tabular.model_learner import State
+from dilated_jax.learners.tabular.model_learner import ImportanceLearner, State, estimate_losses
 
 
 class POMD(ImportanceLearner):

@@ -11,12 +11,15 @@ from dilated_jax.kernels import occupancy
 from dilated_jax.kernels.projection import TINY, project
 from dilated_jax.kernels.reach_bounds import bounds_workspace
 from dilated_jax.kernels.weights import normalised, only, reweigh
-from dilated_jax.learners.baselines.importance import ImportanceLearner, estimate_losses
 from dilated_jax.learners.builtin import Constants, log
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.confidence import ConfidenceSet, Table
-from dilated_jax.learners.tabular.model_learner import KnownTransitions
+from dilated_jax.learners.tabular.model_learner import (
+    ImportanceLearner,
+    KnownTransitions,
+    estimate_losses,
+)
 from dilated_jax.options import Count, Positive, Sweepable
 
 NEVER = -1e30  # the logarithm of an unavailable pair's occupancy

@@ -70,17 +70,17 @@ def check_explorer(problem: Problem, explorer: Explorer) -> None:
 def draw_hand_over(key: Array, horizon: int, chance: Array, shape: tuple[int, ...] = ()) -> Array:
     """With probability `chance` a uniform h*, the last layer to explore in; otherwise -1."""
     coin, place = jax.random.uniform(key, (2, *shape), jnp.float32)
-    return jnp.where(coin < chance, (place * horizon).astype(jnp.int32), -1)
+    return jnp.where(coin.astype(float) < chance, (place * horizon).astype(jnp.int32), -1)
 
 
 def mixture(problem: Problem, hand_over: Array, explore: Any, exploit: Any) -> Any:
     """The policy that explores through layer `hand_over`, its action included."""
     if problem.states:
-        early = jnp.arange(problem.horizon)[:, None, None] <= hand_over
+        early = jnp.arange(problem.horizon, dtype=jnp.int32)[:, None, None] <= hand_over
         return jnp.where(early, explore, exploit)
     return lambda h, x: jnp.where(h <= hand_over, explore(h, x), exploit(h, x))
 
 
 def hand_over_weights(horizon: int, hand_over: Int[Array, ""]) -> Float[Array, "H"]:
     """(1 - Y) + Y·H·1{h = h*}, where a `hand_over` of -1 stands for Y = 0."""
-    return jnp.where(hand_over < 0, 1.0, horizon * (jnp.arange(horizon) == hand_over))
+    return jnp.where(hand_over < 0, 1.0, jax.nn.one_hot(hand_over, horizon) * horizon)

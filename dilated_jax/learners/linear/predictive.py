@@ -113,8 +113,8 @@ class LinearPredictive(SampleLearner):
     def odds(self, c: Constants, model: Model, choices: Choices) -> Float[Array, "A *n"]:
         scores, features = model.scores, choices.features
         sums = linear_form(scores.weights, features) - quadratic_form(scores.matrices, features)
-        excess = sums - lowest(sums, choices.available)
-        weights = jnp.where(choices.available, jnp.exp(-scores.eta * excess), 0)
+        regrets = sums - lowest(sums, choices.available)[None]
+        weights = jnp.where(choices.available, jnp.exp(-scores.eta * regrets), 0)
         return as_policy(weights)
 
     def refit(
@@ -157,7 +157,7 @@ def _occupancy(
     def forward(mass: Array, layer: tuple[Steps, Array, Array]) -> tuple[Array, Array]:
         steps, inverse, policy = layer
         mass = jnp.where(mass.sum() > 0, mass, sample.weights)
-        pairs = policy * mass / mass.sum()
+        pairs = policy * mass[None] / mass.sum()
         mean = first_moment(steps.choices.features, pairs)
         likeness = linear_form(matmul(inverse, mean), steps.taken)
         return sample.weights * jnp.maximum(likeness, 0), pairs
@@ -224,6 +224,6 @@ def _backup(
 def _mixability_gap(eta: Array, policy: Array, losses: Array, available: Array) -> Array:
     """What exponential weights lose in each state by not knowing `losses` beforehand."""
     mean = over_actions(policy, losses)
-    variance = over_actions(policy, (losses - mean) ** 2)
+    variance = over_actions(policy, (losses - mean[None]) ** 2)
     most = mean - lowest(losses, available)
     return jnp.where(eta > 0, jnp.minimum(eta * variance / 2, most), most)

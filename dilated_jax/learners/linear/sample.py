@@ -13,7 +13,7 @@ from dilated_jax.kernels.least_squares import quadratic_form, ridge_inverse, sec
 from dilated_jax.kernels.long_sums import phase
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.learners.interface import Trajectory
-from dilated_jax.learners.linear.shared import chosen, features_along
+from dilated_jax.learners.linear.shared import blank_episodes, chosen, features_along
 from dilated_jax.learners.problem import Problem
 from dilated_jax.options import Count, Positive, Sweepable
 
@@ -91,9 +91,7 @@ class SampleLearner(BuiltinLearner):
         return problem.horizon * d * (2 * states * problem.actions + 8 * d)
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
-        c, rows = constants, (constants.epoch, problem.horizon)
-        states = jnp.zeros((*rows, *problem.state_shape), jnp.int32 if problem.states else float)
-        buffer = Trajectory(states, jnp.zeros(rows, jnp.int32), jnp.zeros(rows))
+        c, buffer = constants, blank_episodes(problem, constants.epoch)
         places = c.sample_size + c.epoch
         H, A, d = problem.horizon, problem.actions, problem.dimension
         choices = Choices(jnp.zeros((H, d, A, places)), jnp.ones((H, A, places), bool))
@@ -122,12 +120,12 @@ class SampleLearner(BuiltinLearner):
         return super().report(problem, state) if problem.states else self.describe(state.model)
 
     def _end_epoch(self, problem: Problem, played: Array, key: Array, state: State) -> State:
-        c, (fit, coins) = state.constants, jax.random.split(key)
+        c, (fit, thinning) = state.constants, jax.random.split(key)
         sample = _admit(state.sample, _steps(problem, state.buffer))
         gram = jax.vmap(second_moment, (0, None))(sample.steps.taken, sample.weights)
         inverse = jax.vmap(ridge_inverse, (0, None))(gram, c.ridge)
         model = self.refit(c, state.model, sample, inverse, played.astype(float), fit)
-        state = state._replace(sample=_make_room(sample, inverse, played, coins), model=model)
+        state = state._replace(sample=_make_room(sample, inverse, played, thinning), model=model)
         if not problem.states:
             return state
         everywhere = jnp.broadcast_to(jnp.arange(problem.states), problem.shape[:2])

@@ -1,4 +1,4 @@
-"""What the linear learners share: features, available actions and simulated episodes."""
+"""What the linear learners share: features, and stored and simulated episodes."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from dilated_jax.kernels.sampling import choose
+from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 
 # Gives the action probabilities [n, A] at n states of a layer.
@@ -29,8 +30,10 @@ def chosen(table: Float[Array, "n A *d"], actions: Int[Array, "n"]) -> Float[Arr
     return jax.vmap(lambda row, action: row[action])(table, actions)
 
 
-def available_along(problem: Problem, states: Array) -> Bool[Array, "*n H A"] | None:
-    return problem.available_at(jnp.arange(problem.horizon), states)
+def blank_episodes(problem: Problem, count: int) -> Trajectory:
+    rows = count, problem.horizon
+    states = jnp.zeros((*rows, *problem.state_shape), jnp.int32 if problem.states else float)
+    return Trajectory(states, jnp.zeros(rows, jnp.int32), jnp.zeros(rows))
 
 
 @jax.jit

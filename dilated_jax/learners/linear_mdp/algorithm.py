@@ -13,11 +13,7 @@ from dilated_jax.kernels.long_sums import accumulate
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.linear.exploration import mixture
-from dilated_jax.learners.linear.shared import (
-    available_along,
-    features_along,
-    tabulate,
-)
+from dilated_jax.learners.linear.shared import blank_episodes, features_along, tabulate
 from dilated_jax.learners.linear_mdp.cover import (
     Cover,
     cover_action,
@@ -63,14 +59,12 @@ class LinearMDP(LinearMDPOptions):
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         c, H, d = constants, problem.horizon, problem.dimension
-        rows = (max(c.T0, c.W), H)
-        states = jnp.zeros((*rows, *problem.state_shape), jnp.int32 if problem.states else float)
         state = State(
             constants,
             empty_cover(problem, c) if c.T0 else None,
             Sums(jnp.zeros((H, d)), jnp.zeros((H, d, d))),
             draw_schedule(H, c, key),
-            Trajectory(states, jnp.zeros(rows, jnp.int32), jnp.zeros(rows)),
+            blank_episodes(problem, max(c.T0, c.W)),
             jnp.int32(0),
             jnp.int32(0),
             problem.uniform_policy() if problem.states else None,
@@ -165,7 +159,7 @@ def _end_epoch(problem: Problem, state: State, episode: Array, key: Array) -> St
     c = state.constants
     states, actions, losses = (part[: c.W] for part in state.buffer)
     features = jax.vmap(features_along, (None, 0))(problem, states)
-    available = available_along(problem, states)
+    available = problem.available_at(jnp.arange(problem.horizon), states)
     along = jax.vmap(functools.partial(_known, state))
     known = jax.vmap(along, (None, 0, 0))(jnp.arange(problem.horizon), features, available)
     places = Place(features, available, known)

@@ -18,7 +18,7 @@ from dilated_jax.learners.linear.shared import chosen
 
 
 class Schedule(NamedTuple):
-    """An epoch's coins, all tossed when it begins."""
+    """An epoch's random choices, all made when it begins."""
 
     order: Int[Array, "W"]  # a permutation: its first half is S, its second S'
     hand_over: Int[Array, "W"]  # the last layer in which the cover acts, or -1
@@ -41,9 +41,9 @@ class Place(NamedTuple):
 
 
 def draw_schedule(horizon: int, c: Constants, key: Array) -> Schedule:
-    shuffle, coins, members = jax.random.split(key, 3)
+    shuffle, exploring, members = jax.random.split(key, 3)
     order = jax.random.permutation(shuffle, jnp.arange(c.W, dtype=jnp.int32))
-    hand_over = draw_hand_over(coins, horizon, c.exploration, (c.W,))
+    hand_over = draw_hand_over(exploring, horizon, c.exploration, (c.W,))
     in_first_half = jnp.argsort(order) < c.W // 2
     hand_over = jnp.where(in_first_half & (hand_over >= 0), horizon - 1, hand_over)
     return Schedule(
@@ -54,7 +54,7 @@ def draw_schedule(horizon: int, c: Constants, key: Array) -> Schedule:
 def policy_at(c: Constants, sums: Sums, place: Place) -> Float[Array, "A"]:
     """π_k at one state, from one layer's sums. The bonus's mean over actions cancels here."""
     features, available, known = place
-    bonus = c.bonus_scale * c.beta * known * squared_norms(features, sums.matrices)
+    bonus = c.bonus_scale * c.beta * known.astype(float) * squared_norms(features, sums.matrices)
     scores = matmul(features, sums.weights) - bonus
     return exponential_weights(only(available, scores, jnp.inf), c.eta)
 
@@ -65,7 +65,7 @@ def bonuses_along(
     """b_k at the pairs of one trajectory."""
     policy = jax.vmap(policy_at, (None, 0, 0))(c, sums, places)
     norms = jax.vmap(squared_norms)(places.features, matrices)
-    scale = c.bonus_scale * c.beta * places.known
+    scale = c.bonus_scale * c.beta * places.known.astype(float)
     return scale * (chosen(norms, actions) + (policy * norms).sum(-1))
 
 
@@ -79,8 +79,8 @@ def one_episode_estimates(
 ) -> tuple[Float[Array, "H d"], Float[Array, "H d"]]:
     """Steps 3 and 4: one episode's terms in θ̂ and Λ̂."""
     layers = jnp.arange(len(losses))
-    ahead = layers - layers[:, None]
-    later_bonus = matmul(jnp.where(ahead > 0, dilation ** jnp.maximum(ahead, 0), 0), bonuses)
+    ahead = layers[None] - layers[:, None]
+    later_bonus = matmul(jnp.triu(dilation ** jnp.maximum(ahead, 0).astype(float), 1), bonuses)
     direction = (
         einsum("hij,hj->hi", inverse, taken) * hand_over_weights(len(losses), hand_over)[:, None]
     )

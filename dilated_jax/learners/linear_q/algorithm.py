@@ -15,8 +15,7 @@ from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.interface import Estimates, Trajectory
 from dilated_jax.learners.linear.exploration import draw_hand_over, hand_over_weights, mixture
 from dilated_jax.learners.linear.shared import chosen, features_along, tabulate
-from dilated_jax.learners.linear_q.bonus_recursion import Recursion
-from dilated_jax.learners.linear_q.bonus_table import Table, extend_table
+from dilated_jax.learners.linear_q.bonus import Recursion, Table, extend_table
 from dilated_jax.learners.linear_q.covariance import (
     SAMPLES_AT_ONCE,
     exact_inverse,

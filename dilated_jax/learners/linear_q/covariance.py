@@ -14,8 +14,7 @@ from dilated_jax.kernels.matrices import einsum
 from dilated_jax.kernels.resampling import extend_series
 from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.linear.exploration import Explorer
-from dilated_jax.learners.linear.shared import Behaviour, tabulate
-from dilated_jax.learners.linear_q.draws import simulated_features
+from dilated_jax.learners.linear.shared import Behaviour, simulate, tabulate
 from dilated_jax.learners.problem import Problem
 
 SAMPLES_AT_ONCE = 512
@@ -53,6 +52,36 @@ def resample(
     return loop(0, c.M // abreast, add_series, jnp.zeros((H, d, d))) / (2.0 * c.M)
 
 
+def simulated_features(
+    problem: Problem,
+    c: Constants,
+    policy: Behaviour,
+    explorer: Explorer | None,
+    key: Array,
+    count: int,
+) -> Float[Array, "H count d"]:
+    """The features of `count` episodes, each the explorer's with probability `exploration`."""
+    choice, key = jax.random.split(key)
+    explores: Array | bool = False
+    if explorer is not None:
+        explores = jax.random.uniform(choice, (count,), jnp.float32).astype(float) < c.exploration
+
+    if problem.sampler is not None:
+        states = jnp.arange(problem.states, dtype=jnp.int32)
+        own = jnp.stack([policy(h, states) for h in range(problem.horizon)])
+        policies = jnp.stack([own] if explorer is None else [own, tabulate(problem, explorer)])
+        features = tabulate(problem, problem.features)
+        return problem.sampler.visit(key, features, policies, explores, count)
+
+    def behaviour(h: int, states: Array) -> Array:
+        if explorer is None:
+            return policy(h, states)
+        exploring = jax.vmap(explorer, (None, 0))(h, states)
+        return jnp.where(jnp.expand_dims(explores, 1), exploring, policy(h, states))
+
+    return simulate(problem, behaviour, key, count)[2]
+
+
 def python_loop(first: int, last: int, body: Callable[[int, Any], Any], carry: Any) -> Any:
     """`lax.fori_loop`, for a policy that cannot be traced."""
     for index in range(first, last):
@@ -69,4 +98,4 @@ def exact_inverse(
         visits += c.exploration * (explored - visits)
     features = tabulate(problem, problem.features)
     covariance = einsum("hxai,hxaj->hij", visits[..., None] * features, features)
-    return jax.vmap(matrices.inverse)(covariance + c.gamma * jnp.eye(problem.dimension))
+    return jax.vmap(matrices.inverse)(covariance + c.gamma * jnp.eye(problem.dimension)[None])

@@ -174,9 +174,9 @@ class Predictive(PolicyOptimizer):
             return jnp.where(c.adaptive_rate, adaptive, c.eta)
 
         least = only(step.available, losses, jnp.inf).min(-1, keepdims=True)
-        excess = (step.policy * (losses - least)).sum(-1, keepdims=True)
-        variance = (step.policy * (losses - (least + excess)) ** 2).sum(-1, keepdims=True)
-        gap = jnp.minimum(rate(scores.gaps) * variance / 2, excess)
+        regret = (step.policy * (losses - least)).sum(-1, keepdims=True)
+        variance = (step.policy * (losses - (least + regret)) ** 2).sum(-1, keepdims=True)
+        gap = jnp.minimum(rate(scores.gaps) * variance / 2, regret)
         gaps = accumulate(scores.gaps, gap, step.episode)
         sums, policy = add_and_reweigh(
             scores.sums, losses, rate(gaps), step.available, step.episode

@@ -77,10 +77,6 @@ class Tabular(ModelLearner, PolicyOptimizer):
         by_action = H * (3 * gamma + (step.high - step.low)) / (step.high + gamma)
         return (step.policy * by_action).sum(-1, keepdims=True)
 
-    def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
-        share = log_term / visits
-        return 4 * jnp.sqrt(mean * share) + 28 / 3 * share
-
     def lemma_allowance(self, problem: Problem, c: Constants) -> float:
         """The lemma's o(T), as the proof spells it out; NaN for constants that it omits."""
         H = problem.horizon

@@ -49,7 +49,7 @@ class ConfidenceSet(NamedTuple):
     def observe(self, problem: Problem, trajectory: Trajectory) -> "ConfidenceSet":
         """Count an episode. The bounds stay as they are."""
         visits, epoch_visits, moves = barrier(*self[:3])
-        visits += visited_pairs(problem, trajectory)
+        visits += visited_pairs(problem, trajectory).astype(visits.dtype)
         counted: Any = count_moves(moves, trajectory)
         return ConfidenceSet(visits, epoch_visits, counted, self.intervals)
 
@@ -119,7 +119,7 @@ def _around(
     radius: Callable[[Array, Array], Array], moves: Array, visits: Array, exists: Any
 ) -> Bounds:
     n = jnp.maximum(1, visits).astype(float)
-    mean = moves * (1 / n)
+    mean = moves.astype(float) * (1 / n)
     # A pair never visited has no empirical row: it allows every distribution.
     width = jnp.where(visits > 0, radius(mean, n), 1)
-    return Bounds(jnp.maximum(mean - width, 0), jnp.minimum(mean + width, exists))
+    return Bounds(jnp.maximum(mean - width, 0), jnp.minimum(mean + width, exists.astype(float)))

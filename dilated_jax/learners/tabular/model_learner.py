@@ -3,16 +3,18 @@
 import warnings
 from typing import Any, Literal, NamedTuple, cast
 
+import jax.numpy as jnp
 from jax import Array
 
 from dilated_jax.kernels.bellman import q_values
 from dilated_jax.kernels.reach import reach
-from dilated_jax.kernels.reach_bounds import bounds_workspace
+from dilated_jax.kernels.reach_bounds import bounds_workspace, upper_reach_of
 from dilated_jax.learners.builtin import BuiltinLearner, Constants, log
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.confidence import ConfidenceSet, Table, renew_visited
-from dilated_jax.options import NonNegative, OpenShare, Positive, Sweepable, is_ours
+from dilated_jax.learners.tabular.counts import visited_pairs
+from dilated_jax.options import NonNegative, OpenShare, Positive, Sweepable
 
 
 class State(NamedTuple):
@@ -61,8 +63,9 @@ class ModelLearner(BuiltinLearner):
         return ("stored_transitions",) if self.transitions == "known" else ()
 
     def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
-        """The half-width of the interval around an empirical probability."""
-        raise NotImplementedError
+        """The half-width of the interval around an empirical probability, in Algorithm 1."""
+        share = log_term / visits
+        return 4 * jnp.sqrt(mean * share) + 28 / 3 * share
 
     def confidence_options(self) -> set[str]:
         """The options that act through the confidence set alone."""
@@ -93,6 +96,32 @@ class ModelLearner(BuiltinLearner):
             return scale * self.radius(mean, visits, log_term)
 
         constants = c.confidence_scale, c.log_term
-        if is_ours(next(k for k in type(self).__mro__ if "radius" in vars(k))):
+        if type(self).radius in (ModelLearner.radius, ImportanceLearner.radius):  # entry by entry
             return renew_visited(model, problem, radius, *constants)
         return model.renew(problem, lambda mean, visits: radius(mean, visits, *constants))
+
+
+class ImportanceLearner(ModelLearner):
+    """POMD and UOB-REPS, which share their radius and `estimate_losses`."""
+
+    def radius(self, mean: Array, visits: Array, log_term: Array) -> Array:
+        share = log_term / jnp.maximum(1, visits - 1)
+        return 2 * jnp.sqrt(mean * share) + 14 / 3 * share
+
+
+def estimate_losses(
+    problem: Problem,
+    trajectory: Trajectory,
+    policy: Table,
+    plausible: ConfidenceSet | KnownTransitions,
+    gamma: Array,
+) -> Table:
+    """Each loss over its pair's upper occupancy, which is needed at the visited states alone."""
+    if isinstance(plausible, ConfidenceSet):
+        starts = problem.start, problem.start_states
+        reached = upper_reach_of(trajectory.states, policy, plausible.intervals, *starts)
+        high = reached[:, None, None] * policy
+    else:
+        high = plausible.upper_occupancy(problem, policy)
+    weighted = trajectory.losses[:, None, None] / (high + gamma)
+    return jnp.where(visited_pairs(problem, trajectory), weighted, 0)

@@ -10,7 +10,7 @@ from dilated_jax.errors import InputError, error_context
 from dilated_jax.mdps import checks
 from dilated_jax.mdps.finite import MDP
 from dilated_jax.mdps.loaders.gym_compare import EVIDENCE, Difference, compare, evidence_against
-from dilated_jax.mdps.loaders.gym_play import Player, Step, Unplayable, owns
+from dilated_jax.mdps.loaders.gym_play import Prober, Transition, Unplayable, owns
 from dilated_jax.mdps.loaders.gym_source import OURS, PLAY, make, outermost_table, unwrapped
 from dilated_jax.mdps.loaders.gym_table import is_array, plain, read_table
 from dilated_jax.mdps.loaders.outcomes import Outcomes, from_outcomes, start_of
@@ -49,17 +49,17 @@ def from_gymnasium(environment: Any, horizon: int, **options: Any) -> MDP:
     depth, table = outermost_table(layers)
     holder = layers[depth]
     declared = _declared_start(layers, table) if start is None else None
-    player, notes = Player(layers, holder, table), []
+    prober, notes = Prober(layers, holder, table), []
     starts: list[int] = []
-    steps: list[Step] = []
-    with player.borrowed():
+    steps: list[Transition] = []
+    with prober.borrowed():
         for wrapper in reversed(layers[:depth]):
             if (paid := _transformed(wrapper, table.paid)) is not None:
                 table = table._replace(paid=paid, scale=paid)
                 notes.append(f"the rewards are those of the wrapper {type(wrapper).__name__}")
         try:
-            starts = player.starts(RESETS if start is None else 1)
-            steps = player.steps(horizon)
+            starts = prober.starts(RESETS if start is None else 1)
+            steps = prober.steps(horizon)
         except Unplayable as error:
             notes.append(f"P could not be held against the environment: {error}")
             if not isinstance(error.__cause__, NotImplementedError) and hasattr(holder, "step"):
@@ -145,7 +145,7 @@ def _start(
     raise InputError(f"{cause}; give start, or give the environment `initial_state_distrib`")
 
 
-def _warn_of_limit(layers: list[Any], steps: list[Step], horizon: int) -> None:
+def _warn_of_limit(layers: list[Any], steps: list[Transition], horizon: int) -> None:
     limits = [vars(layer).get("_max_episode_steps") for layer in layers]
     limit = min([horizon, *filter(None, limits), *(step.t + 1 for step in steps if step.cut)])
     if limit < horizon:

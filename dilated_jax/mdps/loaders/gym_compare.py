@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dilated_jax.mdps.loaders.gym_play import Step
+from dilated_jax.mdps.loaders.gym_play import Transition
 from dilated_jax.mdps.loaders.outcomes import Outcomes
 
 EVIDENCE = math.log(1e12)  # a true table reaches this with a chance of 1e-12 at most
@@ -36,7 +36,7 @@ def evidence_against(chances: Mapping[Any, float], counts: Mapping[Any, int]) ->
     return ratio
 
 
-def compare(table: Outcomes, steps: list[Step], horizon: int) -> Difference | None:
+def compare(table: Outcomes, steps: list[Transition], horizon: int) -> Difference | None:
     # Entering a state that only stays put for nothing is as good as ending.
     idle = np.ones(len(table.states), bool)
     idle[table.x[(table.chance > 0) & ((table.paid != 0) | ~table.done & (table.y != table.x))]] = 0

@@ -24,7 +24,7 @@ class Unplayable(Exception):
     """The environment cannot be stepped, or its states cannot be told."""
 
 
-class Step(NamedTuple):
+class Transition(NamedTuple):
     t: int
     x: int
     a: int
@@ -35,7 +35,7 @@ class Step(NamedTuple):
     altered: bool  # whether a wrapper changed the reward
 
 
-class Player:
+class Prober:
     """Steps the outermost of `layers`, and reads the states off the `holder` of the table."""
 
     def __init__(self, layers: list[Any], holder: Any, outcomes: Outcomes) -> None:
@@ -88,7 +88,7 @@ class Player:
                     break
         return [self._reset() for _ in range(count)]
 
-    def steps(self, horizon: int) -> list[Step]:
+    def steps(self, horizon: int) -> list[Transition]:
         """Episodes that head for the pairs which have been tried least."""
         from scipy.sparse import csr_array
 
@@ -155,14 +155,16 @@ class Player:
             raise Unplayable(f"reset() gives {self.seen!r:.60}, which is not a state of P")
         return state
 
-    def _step(self, t: int, x: int, a: int) -> Step:
+    def _step(self, t: int, x: int, a: int) -> Transition:
         result = self._call("step", self.outcomes.actions[a])
         try:
             _, reward, done, *rest = result
             cut = len(rest) == 2 and bool(rest[0])
             if len(rest) == 1 and isinstance(rest[0], dict) and rest[0].get("TimeLimit.truncated"):
                 done, cut = False, True
-            return Step(t, x, a, self._state(), float(reward), bool(done), cut, reward != self.paid)
+            return Transition(
+                t, x, a, self._state(), float(reward), bool(done), cut, reward != self.paid
+            )
         except (TypeError, ValueError):
             raise Unplayable(f"step() gives {result!r:.60}") from None
 
