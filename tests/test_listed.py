@@ -38,8 +38,9 @@ def uneven_mdp():
     return dj.MDP(Dynamics([uneven_rows(rng, 9)] * H, sparse=True), rng.random((S, A)))
 
 
+@pytest.mark.parametrize("linked", [False, True])
 @pytest.mark.parametrize("layers", [1, H - 1])
-def test_a_list_is_the_table_of_its_counts(short_tails, float64, layers):
+def test_a_list_is_the_table_of_its_counts(short_tails, float64, layers, linked):
     rng, runs, episodes = np.random.default_rng(0), 3, 30
     # The runs see different numbers of moves, and the first repeats them within an episode.
     x = rng.integers(np.array([2, 4, S])[:, None, None], size=(runs, episodes, H), dtype=np.int32)
@@ -47,7 +48,7 @@ def test_a_list_is_the_table_of_its_counts(short_tails, float64, layers):
     values, flows, divisor = rng.random(S), rng.random((S, A)), 1 + rng.random((layers, S, A))
 
     def learn(x, a):
-        empty = MoveList.empty(layers, S, A, S * A * S)
+        empty = MoveList.empty(layers, S, A, S * A * S, linked)
         moves, _ = jax.lax.scan(lambda m, e: (m.add(*e), None), empty, (x[:, :-1], a, x[:, 1:]))
         P = Listed(moves, divisor)
         mean = P.expected(1, values)
@@ -110,8 +111,9 @@ def test_a_dense_table_of_format_1_becomes_a_list(short_tails):
     assert_array_equal(moves.length, (table > 0).sum((3, 4, 5)))
 
 
-def test_a_list_has_room_for_its_episodes_and_shows_when_it_overflows(short_tails):
-    moves = no_moves(dj.Problem.from_mdp(uneven_mdp(), 2, ["slots"]), pooled=True)
+@pytest.mark.parametrize("held", [False, True])
+def test_a_list_has_room_for_its_episodes_and_shows_when_it_overflows(short_tails, held):
+    moves = no_moves(dj.Problem.from_mdp(uneven_mdp(), 2, ["slots"]), True, held)
     assert moves.codes.shape == (1, listed.BLOCK)
 
     def episode(moves, x):

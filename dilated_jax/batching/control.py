@@ -13,6 +13,8 @@ from dilated_jax.batching.transform import vmap_last
 
 Tree = TypeVar("Tree")
 
+LANES_A_TURN = 8  # one run alone costs about as much as so many in a batch
+
 
 def when(
     condition: Array, change: Callable[[Tree], Tree], state: Tree, *, costly: bool = False
@@ -74,3 +76,67 @@ def batch_cond(
         return state, jax.tree.map(lambda _: True, state)
 
     return alone(condition, state, given)
+
+
+def when_due(
+    condition: Bool[Array, ""], change: Callable[..., Tree], state: Tree, *given: Any
+) -> Tree:
+    """`change(state, *given)` if `condition`, for a costly change that each run makes seldom.
+
+    In a batch the runs that are due take turns, and the others' tables are not touched. If many
+    are due, or on an accelerator, all make the change and those keep it.
+    """
+    # A rule for `vmap` sees only arguments, so whatever the change reads must become some.
+    traced = jax.make_jaxpr(lambda state: change(state, *given))(state)
+    tables, structure = jax.tree.flatten(state)
+
+    def changed(tables: list, read: list) -> list:
+        return jax.core.eval_jaxpr(traced.jaxpr, read, *tables)
+
+    @jax.custom_batching.custom_vmap
+    def alone(due: Array, tables: list, read: list) -> list:
+        return _once(due, lambda tables: changed(tables, read), tables)
+
+    @alone.def_vmap
+    def batch(size: int, mapped: list, due: Array, tables: list, read: list) -> tuple:
+        def in_lanes(is_mapped: bool, x: Array) -> Array:
+            return jnp.moveaxis(x if is_mapped else jnp.broadcast_to(x, (size, *x.shape)), 0, -1)
+
+        due, tables = jax.tree.map(in_lanes, tuple(mapped[:2]), (due, tables))
+        own = {i: in_lanes(True, x) for i, x in enumerate(read) if mapped[2][i]}
+
+        @vmap_last
+        def lanes_changed(tables: list, own: dict) -> list:
+            return changed(tables, [own.get(i, x) for i, x in enumerate(read)])
+
+        def all_at_once(tables: list) -> list:
+            pairs = zip(lanes_changed(tables, own), tables, strict=True)
+            return [jnp.where(jnp.broadcast_to(due, old.shape), new, old) for new, old in pairs]
+
+        def turn(carry: tuple[Array, list]) -> tuple[Array, list]:
+            waiting, tables = carry
+            lane = waiting.argmax()
+            mine = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, lane, 1, -1), (tables, own))
+            new = lax.cond(waiting[lane], lanes_changed, lambda old, _: old, *mine)  # as in _once
+            pairs = zip(tables, new, strict=True)
+            tables = [lax.dynamic_update_slice_in_dim(*pair, lane, -1) for pair in pairs]
+            return waiting.at[lane].set(False), tables
+
+        takes_turns = on_cpu() and size > 1 and mapped[0]
+        many = due.sum() > takes_turns * max(1, size // LANES_A_TURN)
+        tables = _once(many, all_at_once, tables)
+        if takes_turns:
+            tables = lax.while_loop(lambda carry: carry[0].any(), turn, (due & ~many, tables))[1]
+        return from_lanes(tables), [True] * len(tables)
+
+    tables, read = jax.tree.map(jnp.asarray, (tables, list(traced.consts)))
+    return jax.tree.unflatten(structure, alone(jnp.asarray(condition), tables, read))
+
+
+def _once(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`when`, with a `cond` inside, from which XLA moves no work out of the loop."""
+
+    def step(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.bool(False), lax.cond(carry[0], change, lambda same: same, carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], step, (condition, state))[1]

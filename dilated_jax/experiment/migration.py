@@ -4,6 +4,7 @@ import hashlib
 import re
 from typing import Any
 
+import jax
 import numpy as np
 
 from dilated_jax.execution.plan import Plan
@@ -67,7 +68,7 @@ def _listed(counts: np.ndarray, problem: Problem) -> MoveList:
     in_slots = np.arange(states * actions).reshape(states, actions) * states + inside
     entries = np.concatenate([in_slots.reshape(len(inside), -1), spilt_pairs * states + spilt], 1)
     empty = no_moves(problem, pooled=lists[2] == 1)
-    moves: Any = MoveList._make(np.zeros((*lists[:2], *x.shape), np.int32) for x in empty)
+    moves: Any = jax.tree.map(lambda x: np.zeros((*lists[:2], *x.shape), np.int32), empty)
     for where in np.ndindex(*lists):
         seen = np.flatnonzero(counts[where])
         codes = entries[where[-1] % len(entries), seen] if counts.ndim == 4 else seen

@@ -13,11 +13,17 @@ from jaxtyping import ArrayLike, Float, Int
 from dilated_jax.batching.lanes import materialize
 
 
-def lookup(table: Array, *indices: ArrayLike) -> Array:
-    """`table[indices]` for indices known to be in range."""
+def flat_index(table: Array, *indices: ArrayLike) -> Array:
+    """`indices` as one, for the table with those axes merged."""
     flat = jnp.uint32(0)
     for size, index in zip(table.shape, indices, strict=False):
         flat = flat * size + jnp.asarray(index).astype(jnp.uint32)
+    return flat
+
+
+def lookup(table: Array, *indices: ArrayLike) -> Array:
+    """`table[indices]` for indices known to be in range."""
+    flat = flat_index(table, *indices)
     return table.reshape(-1, *table.shape[len(indices) :]).at[flat].get(mode="promise_in_bounds")
 
 

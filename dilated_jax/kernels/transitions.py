@@ -89,7 +89,11 @@ class Empirical(NamedTuple):
     def expected(self, h: Layer, values: Float[Array, "S"]) -> Float[Array, "S A"]:
         return (at_layer(self.chances, h) * values).sum(-1)
 
-    def deviation(self, h: Layer, values: Array, mean: Float[Array, "S A"]) -> Float[Array, "S A"]:
+    def deviation(
+        self, h: Layer, values: Array, mean: Array, paid: Array | None = None
+    ) -> Float[Array, "S A"]:
+        """Of the next values about `mean`. A move's entry of `paid` is added to its value."""
+        values = values if paid is None else values + at_layer(paid, h)
         return jnp.sqrt((at_layer(self.chances, h) * (values - mean[..., None]) ** 2).sum(-1))
 
     def arrivals(self, h: Layer, flows: Float[Array, "S A"]) -> Float[Array, "S"]:
@@ -171,8 +175,10 @@ class Sparse(NamedTuple):
     def expected(self, h: Layer, values: Float[Array, "S"]) -> Float[Array, "S A"]:
         return self._mean(h, values, None)
 
-    def deviation(self, h: Layer, values: Array, mean: Float[Array, "S A"]) -> Float[Array, "S A"]:
-        return jnp.sqrt(self._mean(h, values, mean))
+    def deviation(
+        self, h: Layer, values: Array, mean: Array, paid: Array | None = None
+    ) -> Float[Array, "S A"]:
+        return jnp.sqrt(self._mean(h, values, mean, paid))
 
     def arrivals(self, h: Layer, flows: Float[Array, "S A"]) -> Float[Array, "S"]:
         chances, spilt_chances, successors, pairs, spilt_successors = self._layer(h)
@@ -183,10 +189,13 @@ class Sparse(NamedTuple):
         spilt = spilt_chances * lookup(flows.ravel(), pairs)
         return _add_at(arrived, spilt_successors, spilt)
 
-    def _mean(self, h: Layer, values: Array, centre: Array | None) -> Float[Array, "S A"]:
+    def _mean(self, h: Layer, values: Array, centre: Array | None, paid: Any = None) -> Array:
         """The mean of the next values, or of their squared distances from `centre`."""
         chances, spilt_chances, successors, pairs, spilt_successors = self._layer(h)
         terms, spilt = [lookup(values, y) for y in successors], lookup(values, spilt_successors)
+        if paid is not None:
+            in_slots, outside, *_ = self._replace(chances=paid)._layer(h)
+            terms, spilt = [term + in_slots[k] for k, term in enumerate(terms)], spilt + outside
         if centre is not None:
             terms = [(term - centre) ** 2 for term in terms]
             spilt = (spilt - lookup(centre.ravel(), pairs)) ** 2

@@ -58,6 +58,7 @@ class Problem:
     available: Any = None  # [H, S, A] booleans, or None if every action may be played
     slots: Any = None
     listed_episodes: int = _static(default=0)  # that a list of moves must have room for
+    possible_moves: int = _static(default=0)  # a bound on those of a layer, if one is known
     stationary: bool = _static(default=False)  # every layer has the same transitions
     stationary_losses: bool = _static(default=False)  # and the MDP's own tables the same losses
     # For an `Agent` alone:
@@ -145,6 +146,7 @@ class Problem:
             parts["slots"] = dynamics.for_devices.slots
             if isinstance(parts["slots"], LongTailed):  # rounded, so that lengths share a program
                 static["listed_episodes"] = 2 ** (episodes - 1).bit_length()
+                static["possible_moves"] = dynamics.possible_moves(mdp.available)
         if "features" in needs:
             table: Any = one_hot(mdp).features if mdp.features is None else mdp.features
             parts["features"], static["dimension"] = Partial(lookup, table), table.shape[-1]

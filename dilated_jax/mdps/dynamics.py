@@ -135,6 +135,14 @@ class Dynamics:
         """How many probabilities are stored for them."""
         return sum(layer.size for layer in self.used)
 
+    def possible_moves(self, available: Any) -> int:
+        """A round bound on a sparse layer's moves from available pairs; 0 in a stack or a trace."""
+        if self._leaves or checks.is_traced(available):
+            return 0
+        playable = True if available is None else available.any(0).ravel()
+        most = max(int((np.diff(layer.indptr) * playable).sum()) for layer in self.used)
+        return 2 ** (most - 1).bit_length()
+
     @functools.cached_property
     def for_devices(self) -> Any:
         """The used layers as `Dense` or `Sparse`, in NumPy arrays."""

@@ -17,6 +17,7 @@ class Seen:
         self.pooled_moves = share_layers and mdp.stationary
         self.pooled = self.pooled_moves and (mdp.losses == mdp.losses[:, :1]).all()
         self.moves, self.history = np.zeros((*mdp.shape, mdp.states)), defaultdict(list)
+        self.following, self.planned, self.since = defaultdict(list), 0, defaultdict(int)
 
     def pair(self, h, x, a):
         return 0 if self.pooled else h, x, a
@@ -32,8 +33,18 @@ class Seen:
         return self.counts(h, x, a) / max(n, 1), n
 
     def see(self, states, actions, losses):
+        """Also decides whether a held policy is `due` for a plan."""
         self.t += 1
+        pairs = list(map(self.pair, range(len(states)), states, actions))
+        visits = [(self.since[p], len(self.history[p]) - self.since[p]) for p in pairs]
+        self.due = any(since and since >= before / 2 for since, before in visits)
+        self.due |= self.t - self.planned >= self.t / 10
+        for pair in pairs:
+            self.since[pair] += 1
+        if self.due:
+            self.planned, self.since = self.t, defaultdict(int)
         for h, (x, a) in enumerate(zip(states, actions, strict=True)):
+            self.following[pairs[h]].append(states[h + 1] if h + 1 < len(states) else -1)
             self.history[self.pair(h, x, a)].append(losses[h])
             if h + 1 < len(states):
                 self.moves[h, x, a, states[h + 1]] += 1
@@ -54,6 +65,7 @@ class LiteralWatchful(Seen):
         self.sharpness = options.get("sharpness", 0.8)
         self.exploration = options.get("exploration", 0.4)
         self.threshold = options.get("threshold", np.log(mdp.horizon * episodes) + 3)
+        self.hold, self.outcomes = options.get("hold"), options.get("outcomes")
         self.after = LiteralPredictive(mdp, share_layers=share_layers)
         self.policy, self.alarm = self.after.policy.copy(), None
         self.episodes, self.chances, self.scores = defaultdict(list), {}, []
@@ -72,7 +84,7 @@ class LiteralWatchful(Seen):
             if len(old) and new.var() > 4 * old.var() + 1e-6 and new.mean() < old.mean():
                 self.episodes[pair] = []
             self.episodes[pair] += [self.t] * (len(new) - len(old))
-        if self.t % min(8, 1 + math.isqrt(self.t) // 16) == 0:
+        if self.due if self.hold else self.t % min(8, 1 + math.isqrt(self.t) // 16) == 0:
             self.plan()
         if max(self.evidence.values()) > self.threshold:
             self.alarm, self.after.policy, self.after.moves = self.t, self.policy, self.moves
@@ -101,9 +113,19 @@ class LiteralWatchful(Seen):
         reaction = max(0, sum(self.scores)) ** 2 / (1.6 * (np.square(self.scores).sum() + 0.1))
         return {"change": max(self.wealth.values(), default=0), "reaction": reaction - pairs / 8}
 
+    def by_outcome(self, pair):
+        """Each next state's mean loss, the squares about those, and their degrees of freedom."""
+        past, following = np.array(self.history[pair]), np.array(self.following[pair])
+        seen = set(following) - {-1} if self.outcomes else set()
+        means = {y: past[following == y].mean() for y in seen}
+        centres = [means[y] if y in means else past.mean() for y in following]
+        paid = np.array([means.get(y, 0) for y in range(self.shape[1])])
+        return paid, ((past - centres) ** 2).sum(), len(past) - max(1, len(means))
+
     def plan(self):
         H, S, A = self.shape
-        variances = [np.var(past, ddof=1) for past in self.history.values() if len(past) > 1]
+        spreads = [self.by_outcome(pair)[1:] for pair in list(self.history)]
+        variances = [squares / freedom for squares, freedom in spreads if freedom > 0]
         typical, U = (0.25 + sum(variances)) / (1 + len(variances)), np.zeros(S)
         sharpness = self.sharpness * np.cbrt(self.t)
         stray = min(1, self.exploration / (H * np.sqrt(self.t)))
@@ -112,12 +134,13 @@ class LiteralWatchful(Seen):
             for x, a in np.ndindex(S, A):
                 (p, n), past = self.row(h, x, a), self.losses(h, x, a)
                 M[x, a], variance = p @ U if n else U.min(), 0
+                paid, squares, _ = self.by_outcome(self.pair(h, x, a))
                 if n:
-                    variance += p @ (U - p @ U) ** 2 / n
+                    variance += p @ (paid + U - p @ (paid + U)) ** 2 / n
                     doubt[x, a] += 0.3 * (p @ U - U.min()) / n**2
                 if k := len(past):
                     c = np.sqrt(np.array(self.episodes[self.pair(h, x, a)]) / self.t).sum()
-                    variance += (k * past.var() + 2 * typical) / (k + 2) / c
+                    variance += (squares + 2 * typical) / (k + 2) / c
                     doubt[x, a] += 0.1 * past.mean() / c
                     M[x, a] += past.mean()
                 doubt[x, a] += self.doubt_scale * np.sqrt(variance)

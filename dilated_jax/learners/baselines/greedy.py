@@ -9,7 +9,36 @@ from jaxtyping import Bool, Float
 
 from dilated_jax.kernels.bellman import backward_induction
 from dilated_jax.kernels.weights import normalised, only
+from dilated_jax.learners.holding import Hold, Policy
+from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
+from dilated_jax.learners.tabular.counts import Moves, count_moves
+from dilated_jax.learners.tabular.moments import Moments
+
+
+def greedy_update(
+    problem: Problem,
+    q: Callable[[Moments, Moves], Float[Array, "H S A"]],
+    losses: Moments,
+    moves: Moves,
+    policy: Policy,
+    hold: Hold | None,
+    trajectory: Trajectory,
+    episode: Array,
+) -> tuple[Moments, Moves, Policy, Hold | None]:
+    """Count an episode, and turn greedy for `q` of the counts, unless the policy is held."""
+
+    def plan(_: Policy) -> Policy:
+        return greedy(q(losses, moves), problem.available)
+
+    moves = count_moves(moves, trajectory, problem.slots)
+    if hold is None:
+        losses = losses.meet(problem, trajectory)
+        return losses, moves, plan(policy), None
+    hold, trajectory = hold.meet(losses.visits, trajectory, episode)
+    losses = losses.meet_in_place(trajectory)
+    hold, policy = hold.plan(plan, policy, losses.visits)
+    return losses, moves, policy, hold
 
 
 def best_values(

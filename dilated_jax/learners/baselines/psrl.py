@@ -1,19 +1,20 @@
 """Posterior sampling (Osband, Russo and Van Roy, 2013): the best policy of a drawn MDP."""
 
+import functools
 from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from pydantic import Field
 
 from dilated_jax.kernels.gamma import gammas, uniforms
-from dilated_jax.kernels.listed import MoveList
 from dilated_jax.kernels.sampling import lookup
 from dilated_jax.kernels.transitions import at_layer, row_sums
-from dilated_jax.learners.baselines.greedy import best_values, greedy
+from dilated_jax.learners.baselines.greedy import best_values, greedy_update
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
+from dilated_jax.learners.holding import Hold, holds
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular import counts
@@ -30,6 +31,7 @@ class State(NamedTuple):
     losses: Moments
     moves: counts.Moves
     policy: Float[Array, "H S A"]
+    hold: Hold | None = None
 
 
 class PSRL(BuiltinLearner):
@@ -41,6 +43,8 @@ class PSRL(BuiltinLearner):
         move_prior: how many moves the prior of a row counts for; at most 1.
         loss_prior: how many losses of 0, and how many of 1, the prior of a mean counts for.
         share_layers: pool what is seen over the layers, if the MDP is the same in each.
+        hold: keep the policy until the visits of a pair have grown by half, or the episodes by a
+            ninth. An episode between two plans then costs only its H steps. This is ours.
     """
 
     kind = "psrl"
@@ -48,6 +52,7 @@ class PSRL(BuiltinLearner):
     move_prior: Annotated[Positive, Field(le=1)] | None = None
     loss_prior: Positive | None = None
     share_layers: bool = True
+    hold: bool = False
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -60,16 +65,19 @@ class PSRL(BuiltinLearner):
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         losses = Moments.none(problem, constants.share_layers, squares=False)
-        moves = counts.no_moves(problem, constants.share_layers or problem.horizon == 1)
-        return State(constants, losses, moves, problem.uniform_policy())
+        moves = counts.no_moves(problem, constants.share_layers or problem.horizon == 1, self.hold)
+        hold = Hold.start(losses.visits) if self.hold else None
+        return State(constants, losses, moves, problem.uniform_policy(), hold)
+
+    def holds(self, problem: Problem, state: State) -> Bool[Array, ""] | None:
+        return holds(state.hold)
 
     def update(
         self, problem: Problem, state: State, trajectory: Trajectory, episode: Array, key: Array
     ) -> tuple[State, None]:
-        c, losses = state.constants, state.losses.meet(problem, trajectory)
-        moves = counts.count_moves(state.moves, trajectory, problem.slots)
-        q = drawn_values(problem, c, losses, moves, key)
-        return State(c, losses, moves, greedy(q, problem.available)), None
+        q = functools.partial(drawn_values, problem, state.constants, key=key)
+        new = greedy_update(problem, q, *state[1:], trajectory, episode)
+        return State(state.constants, *new), None
 
     def workspace(self, problem: Problem, constants: Constants) -> int:
         H, S, A = problem.shape
@@ -92,12 +100,11 @@ def drawn_values(
         for_gammas,
         c.loss_prior + n * mean,
         c.loss_prior + n * (1 - mean),
-        c.data_weight * (moves.counts if isinstance(moves, MoveList) else moves),
+        c.data_weight * counts.by_move(moves),
         jnp.full(rows, c.move_prior),
     )
     immediate = (high + TINY) / (high + low + 2 * TINY)
-    drawn = moves._replace(counts=seen) if isinstance(moves, MoveList) else seen
-    observed = counts.as_transitions(drawn, problem.slots)
+    observed = counts.as_transitions(counts.with_weights(moves, seen), problem.slots)
     total = row_sums(observed, *rows[:2]) + prior + TINY
 
     rest, sticks = (prior + TINY) / total, []

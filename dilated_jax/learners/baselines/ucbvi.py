@@ -1,16 +1,18 @@
 """UCBVI (Azar, Osband and Munos, 2017): optimistic value iteration, which assumes fixed losses."""
 
+import functools
 import math
 import warnings
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dilated_jax.kernels.transitions import at_layer
-from dilated_jax.learners.baselines.greedy import best_values, greedy
+from dilated_jax.learners.baselines.greedy import best_values, greedy_update
 from dilated_jax.learners.builtin import BuiltinLearner, Constants, log
+from dilated_jax.learners.holding import Hold, holds
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular import counts
@@ -29,6 +31,7 @@ class State(NamedTuple):
     policy: Float[Array, "H S A"]
     excess: Table  # what rounding has added to the means
     squares: Sum | None
+    hold: Hold | None = None
 
 
 class UCBVI(BuiltinLearner):
@@ -42,6 +45,8 @@ class UCBVI(BuiltinLearner):
         delta: the δ above, which the practical Bernstein bonus does not use.
         share_layers: pool the moves over layers if the transitions are the same in each, and the
             losses too if the MDP's own tables are. By default only the practical Bernstein does.
+        hold: keep the policy until the visits of a pair have grown by half, or the episodes by a
+            ninth. An episode between two plans then costs only its H steps. This is ours.
     """
 
     kind = "ucbvi"
@@ -50,6 +55,7 @@ class UCBVI(BuiltinLearner):
     range_scale: NonNegative | None = None
     delta: OpenShare = 0.05
     share_layers: bool | None = None
+    hold: bool = False
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -78,18 +84,22 @@ class UCBVI(BuiltinLearner):
         pooled, policy = bool(constants.share_layers), problem.uniform_policy()
         bernstein = self.bonus == "bernstein"
         visits, mean, squares = Moments.none(problem, pooled, squares=bernstein)
-        moves = counts.no_moves(problem, pooled or (bernstein and problem.horizon == 1))
-        return State(constants, visits, moves, mean.value, policy, mean.excess, squares)
+        moves = counts.no_moves(problem, pooled or (bernstein and problem.horizon == 1), self.hold)
+        hold = Hold.start(visits) if self.hold else None
+        return State(constants, visits, moves, mean.value, policy, mean.excess, squares, hold)
+
+    def holds(self, problem: Problem, state: State) -> Bool[Array, ""] | None:
+        return holds(state.hold)
 
     def update(
         self, problem: Problem, state: State, trajectory: Trajectory, episode: Array, key: Array
     ) -> tuple[State, None]:
-        c, visits, moves, mean, _, excess, squares = state
-        losses = Moments(visits, Sum(mean, excess), squares).meet(problem, trajectory)
-        moves = counts.count_moves(moves, trajectory, problem.slots)
-        q = (_bernstein if self.bonus == "bernstein" else _hoeffding)(problem, c, losses, moves)
+        c, visits, moves, mean, policy, excess, squares, hold = state
+        q = functools.partial(_bernstein if self.bonus == "bernstein" else _hoeffding, problem, c)
+        seen = Moments(visits, Sum(mean, excess), squares), moves, policy, hold
+        losses, moves, policy, hold = greedy_update(problem, q, *seen, trajectory, episode)
         visits, (mean, excess), squares = losses
-        return State(c, visits, moves, mean, greedy(q, problem.available), excess, squares), None
+        return State(c, visits, moves, mean, policy, excess, squares, hold), None
 
 
 def _hoeffding(problem: Problem, c: Constants, losses: Moments, moves: counts.Moves) -> Array:

@@ -26,12 +26,17 @@ def visited_pairs(problem: Problem, trajectory: Trajectory) -> Bool[Array, "H S 
     return is_pair(problem, trajectory.states, trajectory.actions)
 
 
-def no_moves(problem: Problem, pooled: bool) -> Moves:
+def no_moves(problem: Problem, pooled: bool, held: bool = False) -> Moves:
+    """For a `held` policy an episode may search no long list, so a spill gives way to trees."""
     (horizon, states, actions), slots = problem.shape, problem.slots
     layers = 1 if pooled else horizon - 1
-    if isinstance(slots, LongTailed):
+    # An agent that discovers its moves may spill later.
+    spills = slots is not None and (slots.spilt_pairs.size > 0 or problem.reward_range is not None)
+    linked = held and spills and horizon > 1 and states * actions * states < 2**31
+    if linked or isinstance(slots, LongTailed):
         played = problem.listed_episodes * (horizon - 1 if pooled else 1)
-        return MoveList.empty(layers, states, actions, min(played or slots.entries, slots.entries))
+        limits = played, slots.entries, linked * problem.possible_moves
+        return MoveList.empty(layers, states, actions, min(filter(None, limits)), linked)
     entries = (states, actions, states) if slots is None else (slots.entries,)
     return jnp.zeros((layers, *entries), jnp.int32)
 
@@ -44,10 +49,28 @@ def count_moves(moves: Moves, trajectory: Trajectory, slots: Slots | None = None
     if one_kernel.value and slots is None and 0 < len(moves) == len(x):  # it can hold no scatter
         code, entries = (x * moves.shape[2] + a) * moves.shape[3] + y, jnp.arange(moves[0].size)
         return moves + (code[:, None, None, None] == entries.reshape(moves.shape[1:]))
+    place = find_moves(moves, trajectory, slots)
+    return moves.at[place].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def find_moves(moves: Moves, trajectory: Trajectory, slots: Slots | None) -> tuple[Array, ...]:
+    """The index of an episode's moves in `by_move(moves)`, once they are counted."""
+    x, a, y = trajectory.states[:-1], trajectory.actions[:-1], trajectory.states[1:]
     h = jnp.arange(len(x), dtype=x.dtype)
-    entry = (x, a, y) if slots is None else (slots.find(h, x, a, y),)
-    layer = h if len(moves) > 1 else 0 * h
-    return moves.at[layer, *entry].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    layer = h if len(by_move(moves)) > 1 else 0 * h
+    if isinstance(moves, MoveList):
+        return layer, moves.find(x, a, y)
+    return (layer, x, a, y) if slots is None else (layer, slots.find(h, x, a, y))
+
+
+def by_move(moves: Moves) -> Array:
+    """The counts, as one table."""
+    return moves.counts if isinstance(moves, MoveList) else moves
+
+
+def with_weights(moves: Moves, weights: Array) -> Moves:
+    """The same moves, with `weights` in place of that table."""
+    return moves._replace(counts=weights) if isinstance(moves, MoveList) else weights
 
 
 def departures(moves: Moves, slots: Slots | None) -> Int[Array, "L S A"]:

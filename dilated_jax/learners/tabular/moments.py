@@ -1,18 +1,21 @@
 """The count, mean and variance of each pair's losses, precise however long the run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt32
 
+from dilated_jax.batching.control import barrier
 from dilated_jax.kernels import sums
-from dilated_jax.kernels.sampling import lookup
+from dilated_jax.kernels.sampling import flat_index, lookup
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.counts import visited_pairs
 
 Table = Float[Array, "#H S A"]  # one layer stands for all if they are pooled
+Place = UInt32[Array, "n"]  # entries of a flattened table
 
 
 class Sum(NamedTuple):
@@ -28,11 +31,36 @@ class Sum(NamedTuple):
     def plus(self, term: Table) -> "Sum":
         return Sum(*sums.add(*self, term))
 
+    def plus_at(self, place: Place, terms: Float[Array, "n"]) -> "Sum":
+        """`plus` at n entries, which may repeat. Their terms meet in `excess` first."""
+        gathered = Sum(self.value, add_at(self.excess, place, -terms))
+        return put(gathered, place, take(gathered, place).plus(jnp.zeros_like(terms)))
 
-def at_steps(table: Array, trajectory: Trajectory) -> Array:
+
+def steps_in(table: Array, trajectory: Trajectory) -> Place:
     """The entries of a table `[#H, S, A]` that an episode visited."""
     x, a, _ = trajectory
-    return lookup(table, jnp.arange(len(x)) if len(table) > 1 else 0, x, a)
+    return flat_index(table, jnp.arange(len(x)) if len(table) > 1 else 0, x, a)
+
+
+def at_steps(table: Array, trajectory: Trajectory) -> Array:
+    return lookup(table.ravel(), steps_in(table, trajectory))
+
+
+def take(tables: Any, place: Place) -> Any:
+    """The entries of each table of a pytree, stored before any table may change."""
+    return barrier(jax.tree.map(lambda table: lookup(table.ravel(), place), tables))[0]
+
+
+def put(tables: Any, place: Place, entries: Any) -> Any:
+    def write(table: Array, new: Array) -> Array:
+        return table.ravel().at[place].set(new, mode="promise_in_bounds").reshape(table.shape)
+
+    return jax.tree.map(write, tables, *barrier(entries))
+
+
+def add_at(table: Array, place: Place, terms: Array) -> Array:
+    return table.ravel().at[place].add(terms, mode="promise_in_bounds").reshape(table.shape)
 
 
 class Moments(NamedTuple):
@@ -50,7 +78,7 @@ class Moments(NamedTuple):
     @property
     def variance(self) -> Table:
         assert self.squares is not None
-        return self.squares.value / jnp.maximum(1, self.visits)
+        return jnp.maximum(self.squares.value, 0) / jnp.maximum(1, self.visits)
 
     def meet(self, problem: Problem, trajectory: Trajectory) -> "Moments":
         """Welford's update, for all of an episode's visits to a pair at once."""
@@ -67,3 +95,13 @@ class Moments(NamedTuple):
         if squares is not None:
             squares = squares.plus(jnp.maximum(by_pair(residuals**2) - shift * total, 0))
         return Moments(visits, self.mean.plus(shift), squares)
+
+    def meet_in_place(self, trajectory: Trajectory) -> "Moments":
+        """`meet` with no pass over the tables, for an episode that does not plan."""
+        place, losses = steps_in(self.visits, trajectory), trajectory.losses
+        visits = add_at(self.visits, place, jnp.ones(len(losses), jnp.int32))
+        residuals = losses - take(self.mean.value, place)
+        mean, squares = self.mean.plus_at(place, residuals / take(visits, place)), self.squares
+        if squares is not None:
+            squares = squares.plus_at(place, residuals * (losses - take(mean.value, place)))
+        return Moments(visits, mean, squares)

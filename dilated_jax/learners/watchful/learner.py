@@ -1,15 +1,17 @@
 """The switch from the calm learner to the predictive one."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from dilated_jax.batching.control import batch_cond
+from dilated_jax.batching.control import barrier, batch_cond
 from dilated_jax.learners.builtin import Constants
+from dilated_jax.learners.holding import Hold
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.predictive import learner as predictive
 from dilated_jax.learners.predictive.learner import Predictive
@@ -28,6 +30,7 @@ class State(NamedTuple):
     calm: Calm
     watch: Watch
     alarm: Int[Array, ""]  # the episode after which it rang, counted from 1; 0 until then
+    hold: Hold | None = None
 
 
 class Watchful(Predictive):
@@ -40,6 +43,10 @@ class Watchful(Predictive):
         sharpness: how fast an action's probability falls with its gap over its doubt, times ∛t.
         exploration: a step of episode t is random with probability `exploration` / (H √t).
         threshold: the evidence that rings the alarm; ln(H T) + 3 by default.
+        hold: keep the policy until the visits of a pair have grown by half, or the episodes by a
+            ninth. An episode between two plans then costs only its H steps.
+        outcomes: keep the mean loss of each next state, and doubt a loss and the next value
+            together. It learns faster where the next state decides the reward, as at a goal.
     """
 
     kind = "watchful"
@@ -47,8 +54,13 @@ class Watchful(Predictive):
     sharpness: Positive = 0.8
     exploration: NonNegative = 0.4
     threshold: NonNegative | None = None
+    hold: bool = False
+    outcomes: bool = False
 
     def constants(self, problem: Problem) -> Constants:
+        if self.outcomes and _pools_moves_alone(problem, bool(self.share_layers)):
+            message = "outcomes has no effect where only the losses differ by layer"
+            warnings.warn(f"{message}, unless share_layers = false", stacklevel=2)
         return Constants(
             **vars(super().constants(problem)),
             **self.given(threshold=math.log(problem.horizon * problem.episodes) + 3),
@@ -58,8 +70,15 @@ class Watchful(Predictive):
         )
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> Any:
-        calm, first = Calm.start(problem, constants.share_layers), super().start
-        return State(first(problem, constants, key), calm, Watch.start(problem), jnp.int32(0))
+        pooled, first = constants.share_layers, super().start(problem, constants, key)
+        moves = counts.no_moves(problem, pooled or problem.horizon == 1, self.hold)
+        outcomes = self.outcomes and problem.horizon > 1 and not _pools_moves_alone(problem, pooled)
+        calm = Calm.start(problem, pooled, moves if outcomes else None)
+        hold = Hold.start(calm.losses.visits) if self.hold else None
+        return State(first._replace(moves=moves), calm, Watch.start(problem), jnp.int32(0), hold)
+
+    def holds(self, problem: Problem, state: State) -> Bool[Array, ""] | None:
+        return None if state.hold is None else (state.hold.age > 0) & (state.alarm == 0)
 
     def policy(self, problem: Problem, state: State) -> Float[Array, "H S A"]:
         return jnp.where(state.alarm > 0, state.predictive.policy, state.calm.policy)
@@ -78,7 +97,10 @@ class Watchful(Predictive):
         state = batch_cond(jnp.any, ~calm, self._predict, state, problem, trajectory, episode, key)
         state = batch_cond(jnp.all, calm, _count_moves, state, problem, trajectory)
         state = batch_cond(jnp.any, calm, _watch, state, problem, trajectory, episode)
-        state = batch_cond(jnp.any, calm & plan_is_due(episode), _plan, state, problem, episode)
+        if state.hold is None:
+            state = batch_cond(jnp.any, calm & plan_is_due(episode), _plan, state, problem, episode)
+        else:
+            state = _plan_if_due(state, problem, episode, calm)
         just_rung = state.alarm > episode
         return batch_cond(jnp.any, just_rung, self._hand_over, state, problem, just_rung), None
 
@@ -102,6 +124,12 @@ class Watchful(Predictive):
         return state._replace(predictive=chosen)
 
 
+def _pools_moves_alone(problem: Problem, share_layers: bool) -> bool:
+    """Then a move has no one mean loss."""
+    pooled = share_layers and problem.stationary and problem.horizon > 2
+    return pooled and not problem.stationary_losses
+
+
 def _count_moves(state: State, problem: Problem, trajectory: Trajectory) -> State:
     moves = counts.count_moves(state.predictive.moves, trajectory, problem.slots)
     return state._replace(predictive=state.predictive._replace(moves=moves))
@@ -111,10 +139,28 @@ def _watch(state: State, problem: Problem, trajectory: Trajectory, episode: Arra
     watch, evidence = state.watch.meet(trajectory, state.calm.policy, state.calm.losses)
     rings = (state.alarm == 0) & (evidence > state.predictive.constants.threshold)
     alarm = jnp.where(rings, episode + 1, state.alarm).astype(jnp.int32)
-    calm = state.calm.meet(problem, trajectory, (episode + 1).astype(float))
-    return State(state.predictive, calm, watch, alarm)
+    t, calm, hold = (episode + 1).astype(float), state.calm, state.hold
+    if hold is None:
+        calm = calm.meet(problem, trajectory, t)
+    else:
+        alarm, trajectory = barrier(alarm, trajectory)
+        hold, trajectory = hold.meet(calm.losses.visits, trajectory, episode)
+        calm = calm.meet_in_place(trajectory, t)
+    calm = calm.meet_outcomes(problem, trajectory, state.predictive.moves)
+    return State(state.predictive, calm, watch, alarm, hold)
 
 
 def _plan(state: State, problem: Problem, episode: Array) -> State:
     shared, t = state.predictive, (episode + 1).astype(float)
     return state._replace(calm=state.calm.plan(problem, shared.constants, shared.moves, t))
+
+
+def _plan_if_due(state: Any, problem: Problem, episode: Array, calm: Array) -> State:
+    def plan(policy: Array) -> Array:
+        return _plan(with_policy(policy), problem, episode).calm.policy
+
+    def with_policy(policy: Array) -> State:
+        return state._replace(calm=state.calm._replace(policy=policy))
+
+    hold, policy = state.hold.plan(plan, state.calm.policy, state.calm.losses.visits, calm)
+    return with_policy(policy)._replace(hold=hold)

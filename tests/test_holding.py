@@ -1,0 +1,66 @@
+"""The options `hold` and `outcomes`."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reference.noisy import LiteralWatchful, Seen, bernstein_values
+from reference.programs import play
+from test_listed import short_tails, uneven_mdp  # noqa: F401
+from test_rivals import GRID, assert_greedy, episodes
+from test_watchful import awkward
+
+import dilated_jax as dj
+from dilated_jax.learners import PSRL, UCBVI, Watchful
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (lambda: GRID, {"hold": True, "outcomes": True}),
+        (uneven_mdp, {"hold": True, "outcomes": True}),
+        (awkward, {"outcomes": True}),
+        (awkward, {"hold": True}),
+    ],
+    ids=["slots", "listed", "outcomes alone", "hold alone"],
+)
+def test_every_episode_of_watchful_matches_the_recipe(float64, build, options, request):
+    if build is uneven_mdp:
+        request.getfixturevalue("short_tails")
+    mdp, rng, options = build(), np.random.default_rng(0), options | {"threshold": 7}
+    learner, literal = Watchful(**options), LiteralWatchful(mdp, 250, **options)
+    agent = dj.Agent(learner, dj.Problem.from_mdp(mdp, 250, learner.needs))
+    for t in range(250):
+        x, a, losses = play(mdp, literal.policy, mdp.losses[0], rng)
+        by_outcome = (
+            np.append(x[1:], rng.choice(mdp.states, p=mdp.transitions[-1, x[-1], a[-1]])) % 2
+        )
+        losses = (losses + by_outcome + rng.random(len(x))) / 3 * (t < 180)
+        agent.learn(x, a, losses)
+        literal.learn(x, a, losses)
+        assert_allclose(agent.policy, literal.policy, atol=1e-6)
+        if learner.hold:
+            assert learner.holds(agent.problem, agent.state) == (not (literal.due or literal.alarm))
+    assert agent.state.alarm == literal.alarm and 180 < literal.alarm < 240
+
+
+@pytest.mark.parametrize(
+    ("learner", "mdp"), [(UCBVI(bonus="bernstein", hold=True), GRID), (PSRL(hold=True), awkward())]
+)
+def test_a_rival_plans_when_the_rule_says(float64, learner, mdp):
+    seen, before, plans, changes = Seen(mdp, share_layers=True), None, 0, 0
+    for agent, trajectory in episodes(learner, mdp, 200):
+        seen.see(*trajectory)
+        assert learner.holds(agent.problem, agent.state) != seen.due
+        if not seen.due:
+            assert_array_equal(agent.policy, before)
+        elif learner.kind == "ucbvi":
+            assert_greedy(agent.policy, bernstein_values(seen, 200, 0))
+        plans, changes = plans + seen.due, changes + (agent.policy != before).any()
+        before = agent.policy
+    assert 10 < changes <= plans < 80
+
+
+def test_outcomes_says_where_it_cannot_act():
+    mdp = dj.MDP(GRID.transitions, np.random.default_rng(0).random(GRID.shape))
+    with pytest.warns(UserWarning, match="outcomes has no effect"):
+        Watchful(outcomes=True).resolve(dj.Problem.from_mdp(mdp, 10, ["slots"]))
