@@ -282,7 +282,10 @@ def _draw_growth(axes: Any, curve: Curve, size: str, style: dict[str, Any]) -> t
     logs = Estimate(np.log(means).mean(-1), estimate((regret / means).mean(-1)).half_width)
     axes.set(xscale="log", yscale="log")
     axes.update_datalim([(one, 1) for one in x], updatey=np.isnan(logs.mean).all())
+    axes.update_datalim(np.c_[x, np.exp(logs.mean)])
+    limits = axes.dataLim.frozen()  # the band of a few instances would flatten the slopes
     line = _band(axes, x, logs, style | {"marker": "o", "markersize": 4}, np.exp)
+    axes.dataLim = limits
     axes.set_xticks(x, [f"{one:,.10g}" for one in x])
     axes.set_xticks([], minor=True)
     power = exponents(curve)[size].exponent
