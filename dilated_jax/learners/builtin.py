@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem, as_arrays
 from dilated_jax.limits import MOST_COUNTED
-from dilated_jax.options import Sweepable
+from dilated_jax.options import Sweepable, is_ours
 from dilated_jax.pytree_options import PytreeOptions
 
 
@@ -56,10 +56,26 @@ class BuiltinLearner(PytreeOptions):
         points = (dict(zip(sweeps, p, strict=True)) for p in itertools.product(*sweeps.values()))
         return [overridden(self, point) for point in points]
 
+    if not TYPE_CHECKING:
+        needs: ClassVar  # so that a subclass may simply assign it
+
     @property
     def needs(self) -> tuple[str, ...]:
-        """What its `Problem` must hold beyond the sizes."""
+        """What it must be given beyond the sizes. A subclass's "losses" adds to its base's."""
         return ()
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        if (declared := vars(cls).get("needs")) is None or is_ours(cls):
+            return
+
+        def needs(self: Any) -> Any:
+            own = declared.__get__(self) if hasattr(declared, "__get__") else declared
+            adds = "losses" in own and not isinstance(own, str)
+            return tuple(dict.fromkeys([*super(cls, self).needs, *own])) if adds else own
+
+        cls.needs = property(needs)  # type: ignore[assignment, method-assign]
 
     def given(self, **defaults: Any) -> dict[str, Any]:
         """`defaults`, with the user's values in their place where there are any."""

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -15,6 +16,33 @@ class Trajectory(NamedTuple):
     states: Int[Array, "H"] | Float[Array, "H *state"]
     actions: Int[Array, "H"]
     losses: Float[Array, "H"]
+
+    def with_table(self, table: Float[Array, "H S A"]) -> "Trajectory":
+        """With all the episode's losses as `table`, for a learner that needs "losses"."""
+        return _WithTable(*self, table)
+
+    @property
+    def table(self) -> Float[Array, "H S A"]:
+        raise AttributeError('a trajectory has a table only if the learner has needs = ("losses",)')
+
+
+class _WithTable(Trajectory):
+    """It still unpacks to three, so that code for bandit feedback can read it."""
+
+    table: Any = None
+
+    def __new__(cls, states: Any, actions: Any, losses: Any, table: Any = None) -> "_WithTable":
+        self = super().__new__(cls, states, actions, losses)
+        self.table = table
+        return self
+
+    def _replace(self, **changes: Any) -> "_WithTable":  # type: ignore[override]
+        return _WithTable(**self._asdict() | {"table": self.table} | changes)
+
+
+jax.tree_util.register_pytree_node(
+    _WithTable, lambda x: ((*x, x.table), None), lambda _, leaves: _WithTable(*leaves)
+)
 
 
 class Estimates(NamedTuple):
@@ -34,7 +62,8 @@ class Learner(Protocol):
     """Three pure, unbatched functions over a pytree state.
 
     A learner may also have a `name`, and `needs`: which of "transitions", "features" and
-    "simulator" its `Problem` must hold.
+    "simulator" its `Problem` must hold. With "losses" among them it has full information: its
+    trajectories also have a `table`, with the episode's losses for every state and action.
     """
 
     def init(self, problem: Problem, key: Array) -> Any:

@@ -111,7 +111,7 @@ class SampleLearner(BuiltinLearner):
         self, problem: Problem, state: State, trajectory: Trajectory, episode: Array, key: Array
     ) -> tuple[State, None]:
         row = episode % state.constants.epoch
-        buffer = jax.tree.map(lambda b, x: b.at[row].set(x), state.buffer, trajectory)
+        buffer = jax.tree.map(lambda b, x: b.at[row].set(x), state.buffer, Trajectory(*trajectory))
         end_epoch = functools.partial(self._end_epoch, problem, episode + 1, key)
         ends = row == state.constants.epoch - 1
         return when(ends, end_epoch, state._replace(buffer=buffer), costly=True), None

@@ -100,7 +100,9 @@ class LinearMDP(LinearMDPOptions):
         covering = episode < c.T0
         row = jnp.where(covering, episode, (episode - c.T0) % c.W)
         state = state._replace(
-            buffer=jax.tree.map(lambda b, x: b.at[row].set(x), state.buffer, trajectory)
+            buffer=jax.tree.map(
+                lambda b, x: b.at[row].set(x), state.buffer, Trajectory(*trajectory)
+            )
         )
         # The first T0 episodes are PolicyCover's, which plans a policy after every N0.
         if c.T0:

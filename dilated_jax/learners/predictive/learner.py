@@ -127,6 +127,8 @@ class Predictive(PolicyOptimizer):
             met = losses[h, None, None], to_go[h, None, None], problem.available_at(h)
             predicted = jnp.where(visited, expected[h], predictions.at_layer(h))
             step = Step(problem, episode, key, policy, q, q, gamma, visited, *met, None, predicted)
+            if hasattr(trajectory, "table"):
+                step = step._replace(table=trajectory.table[h])
             return self.parts(c).revise_layer(step, h, model, later, scores)
 
         zero, to_go = jnp.zeros(problem.states), losses_to_go(losses)

@@ -52,6 +52,7 @@ class Tabular(ModelLearner, PolicyOptimizer):
         losses = trajectory.losses[:, None, None], losses_to_go(trajectory.losses)[:, None, None]
         seen = visited_pairs(problem, trajectory), *losses, problem.available
         step = Step(problem, episode, key, policy, low, high, c.gamma, *seen, plausible)
+        step = step._replace(table=getattr(trajectory, "table", None))
 
         # Step 2: the estimate of Q.
         q = checked("estimate", parts.estimate(step), step)

@@ -85,6 +85,10 @@ class ConfidenceSet(NamedTuple):
         """The largest solution of B = bonus + dilation · E[policy · B] that the set allows."""
         return q_values(bonus, policy, self.intervals, dilation)
 
+    def q_values(self, losses: Table, policy: Table) -> Table:
+        """The least Q-function of these losses under `policy` that the set allows."""
+        return -self.dilated_backup(-losses, policy, 1.0)
+
     def _has_doubled(self) -> Bool[Array, ""]:
         # Written as a difference, so that doubling cannot overflow.
         return (self.visits - self.epoch_visits - jnp.maximum(1, self.epoch_visits)).max() >= 0

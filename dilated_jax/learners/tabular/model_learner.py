@@ -43,6 +43,9 @@ class KnownTransitions(NamedTuple):
     def dilated_backup(self, bonus: Table, policy: Table, dilation: Array | float) -> Table:
         return q_values(bonus, policy, self.transitions, dilation)
 
+    def q_values(self, losses: Table, policy: Table) -> Table:
+        return q_values(losses, policy, self.transitions)
+
 
 class ModelLearner(BuiltinLearner):
     """A learner that keeps a confidence set, or is told the transitions."""

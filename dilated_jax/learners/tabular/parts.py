@@ -38,6 +38,7 @@ class Step(NamedTuple):
     available: Bool[Array, "*H S A"] | None
     model: Any = None  # of `Tabular`: its `ConfidenceSet`, or the known transitions in that guise
     predicted: Pairs | float = 0.0  # the losses that were expected, by `Predictive`
+    table: Pairs | None = None  # all the episode's losses, for a learner that `needs` "losses"
 
 
 class PolicyOptimizer(BuiltinLearner):
