@@ -32,6 +32,12 @@ def relative_regret(results: Any) -> Any:
     return final["regret"] / (final["uniform_loss"] - final["best_loss"]).mean("seed")
 
 
+def table_cells(results: Any, value: str = "regret") -> dict[str, str]:
+    """Each learner's cell of `table`, against one adversary."""
+    rows = dj.table(results, "markdown", value=value).replace("\\", "").splitlines()[2:]
+    return dict(row[2:-2].split(" | ") for row in rows)
+
+
 def interval(samples: Any, digits: int = 3) -> str:
     return with_interval(estimate(np.ravel(samples)[None]), digits)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 import dilated_jax as dj
 from dilated_jax.learners import PSRL, UCBVI, Predictive, Watchful
-from study.common import Tables, fresh_seeds, interval
+from study.common import Tables, fresh_seeds, table_cells
 from study.tasks import LEARNERS
 
 Cell = tuple[int, int]
@@ -86,8 +86,7 @@ def outside(out: Path, quick: bool) -> Tables:
         for setting, learners in settings.items():
             learners = learners[-1:] if quick else learners
             results = dj.run(mdp, learners, episodes=episodes, seeds=fresh_seeds(SEEDS), records=1)
-            regret = results["regret"].squeeze(["adversary", "episode"])  # rewards span 0 to 1
-            rows[f"{title}, {setting}"] = {x.learner.item(): interval(x, 0) for x in regret}
+            rows[f"{title}, {setting}"] = table_cells(results)  # rewards span 0 to 1
     yield "Regret in rewards", pd.DataFrame(rows).T.fillna("–").rename_axis("task")
 
 

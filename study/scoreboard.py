@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import dilated_jax as dj
-from study.common import Tables, fresh_seeds, ranked, relative_regret
+from study.common import Tables, fresh_seeds, ranked, relative_regret, table_cells
 from study.figure import title_of
 from study.tasks import LEARNERS, TASKS, TINY, Task, part_name
 
@@ -35,9 +35,9 @@ def at_the_defaults(title: str, out: Path, quick: bool) -> Tables:
         played = {learner.name: play(task, learner, feedback, mdp) for learner in able}
         yield title_of(name), board(title, played)
         if mdp.reward_range is not None:
-            rows = {name: dj.summarize(results).iloc[0] for name, results in played.items()}
-            returns = {"best": f"{rows[able[0].name].best_return:.3g}"}
-            returns |= {name: f"{row.final_return:.3g}" for name, row in rows.items()}
+            results = list(played.values())
+            returns = {"best": f"{dj.summarize(results[0]).best_return[0]:.3g}"}
+            returns |= table_cells(results, "final_return")
             table = pd.DataFrame({title: returns}).T.rename_axis("task")
             yield f"Return of the final policy, {name} feedback", table
 
