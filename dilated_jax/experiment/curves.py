@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Results: TypeAlias = "xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset]"
 Samples = Float[np.ndarray, "instances seeds *points"]
 
+REGRETS = "regret", "dynamic_regret"
 NAMES, UNITS = ("learner", "adversary"), ("instance", "seed")
 
 
@@ -84,6 +85,11 @@ class Curve:
         values = {name: x[last] for name, x in self.values.items()}
         return dataclasses.replace(self, axes={}, over=[], values=values)
 
+    def with_regret(self, name: str) -> "Curve":
+        """With another kind in the place of regret, for a scaling experiment's exponents."""
+        regret = self.values.get(name, np.nan * self.values["regret"])
+        return dataclasses.replace(self, values=self.values | {"regret": regret})
+
     def counts(self) -> tuple[int, int]:
         """How many instances reached the end, and the most seeds that one has."""
         seeds = (~np.isnan(self.final().values["regret"])).sum(1)
@@ -126,6 +132,11 @@ def curves_of(results: Results) -> list[Curve]:
 
 def has(curves: list[Curve], name: str) -> bool:
     return any(curve.final().samples(name) is not None for curve in curves)
+
+
+def grows(curves: list[Curve]) -> bool:
+    """Whether they are of a scaling experiment in which some size varies."""
+    return any(len(curve.axes[size]) > 1 for curve in curves for size in curve.over)
 
 
 def require(curves: list[Curve], name: str) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dilated_jax.experiment.curves import Curve, Samples, curves_of, estimate
+from dilated_jax.experiment.curves import Curve, Samples, curves_of, estimate, mean_of
 from dilated_jax.experiment.grid import Point, name_of
 
 if TYPE_CHECKING:
@@ -47,7 +47,9 @@ def exponents(curve: Curve) -> dict[str, Exponent]:
         return np.where(np.abs(means) <= rounding, 0, means)
 
     means = beyond_rounding(estimate(regret).mean)
-    again = slopes(beyond_rounding(_resampled_means(regret)), axes)
+    independent = len(regret) > 1 and curve.about.get("independent_instances")
+    units = mean_of(regret, 1)[:, None] if independent else regret
+    again = slopes(beyond_rounding(_resampled_means(units)), axes)
 
     def fitted(size: str, power: float, samples: np.ndarray) -> Exponent:
         if len(curve.axes[size]) == 1:
@@ -75,7 +77,7 @@ def with_exponents(finals: "xr.Dataset", over: list[str]) -> "xr.Dataset":
 
 
 def _resampled_means(regret: Samples) -> Float[np.ndarray, "resamples points"]:
-    """A seed plays every length and instance with the same random numbers, so it is drawn whole."""
+    """Instances and seeds are drawn whole, since each has the same random numbers at every size."""
     rng, means = np.random.default_rng(0), []
     totals = np.stack([np.nan_to_num(regret), ~np.isnan(regret)]).transpose(0, 3, 1, 2)
     for _ in range(RESAMPLES):

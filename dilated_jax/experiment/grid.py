@@ -37,12 +37,13 @@ class Grid:
         self._episodes = episodes
         self._mdp = functools.lru_cache(1)(lambda items: build(**self._options | dict(items)))
 
+    def sizes(self) -> list[Point]:
+        values = itertools.product(*self.axes.values())
+        return [dict(zip(self.axes, x, strict=True)) for x in values]
+
     def points(self) -> list[Point]:
         """In the order of an array over the instances and then `axes`."""
-        sizes = [
-            dict(zip(self.axes, x, strict=True)) for x in itertools.product(*self.axes.values())
-        ]
-        return [size | instance for instance in self.instances for size in sizes]
+        return [size | instance for instance in self.instances for size in self.sizes()]
 
     def mdp(self, point: Point) -> Any:
         return self._mdp(tuple(x for x in point.items() if is_list(self._options.get(x[0]))))

@@ -11,12 +11,14 @@ import numpy as np
 
 from dilated_jax.errors import InputError
 from dilated_jax.experiment.curves import (
+    REGRETS,
     Curve,
     Estimate,
     Results,
     as_return,
     curves_of,
     estimate,
+    grows,
     has,
     require,
     short_names,
@@ -66,10 +68,10 @@ def plot(
         other = "a logarithmic plot, since they can be negative" if loglog else "another value"
         raise InputError(f"returns do not go with {other}; choose one")
     curves = curves_of(results)
-    if not any(len(curve.axes[size]) > 1 for curve in curves for size in curve.over):
+    if not grows(curves):
         curves = [_as_ordinary(curve) for curve in curves]
     values = [value or ("mean_return" if returns else "regret")]
-    if curves[0].over and (heatmap or values != ["regret"]):
+    if curves[0].over and (heatmap or values[0] not in REGRETS):
         raise InputError("a scaling experiment is drawn as regret alone; or plot one of its runs")
     require(curves, values[0])
     given = None if ax is None else list(np.ravel(ax))
@@ -78,7 +80,7 @@ def plot(
         return _heat_maps(curves, values[0], loglog, given, names)
     adversaries = {curve.adversary for curve in curves}
     room = given is None or len(given) == 2 * len(adversaries)
-    if not (value or returns) and has(curves, "dynamic_regret") and room:
+    if not (value or returns) and has(curves, "dynamic_regret") and room and not grows(curves):
         values.append("dynamic_regret")
     if given and len(given) == 1 < len(adversaries):
         for curve in curves:
@@ -183,7 +185,7 @@ def _curves(
         for curve in own:
             name, style = curve.learner, styles[curve.learner]
             if scaling:
-                lines[name], note = _draw_growth(axes, curve, what, style)
+                lines[name], note = _draw_growth(axes, curve.with_regret(values[0]), what, style)
             else:
                 lines[name], note = _draw(axes, curve, what, style, loglog, returns)
             lines[name].set_label(names.text(name)["text"])
@@ -194,7 +196,9 @@ def _curves(
             _draw_optimum(axes, own)
         decorate(axes)
         axes.xaxis.label.set(**names.text(what if scaling else "episode"))
-        axes.set_ylabel("return an episode" if returns else _meaning(own, what))
+        axes.set_ylabel(
+            "return an episode" if returns else _meaning(own, values[0] if scaling else what)
+        )
         if adversary:
             axes.set_title("", size="medium").set(**names.text(adversary, "adversary: {}"))
         if inside:
@@ -217,7 +221,7 @@ def _legend_so_far(axes: Any) -> tuple[list[Any], list[Any]]:
 
 def _meaning(curves: list[Curve], value: str) -> str:
     estimated = any(curve.about.get("regret_method", "exact") != "exact" for curve in curves)
-    value = "regret" if curves[0].over else value.replace("_", " ")
+    value = value.replace("_", " ")
     counts = sorted({curve.counts()[0] for curve in curves})
     instances = f", {' or '.join(map(str, counts))} instances" if counts[-1] > 1 else ""
     return value + " (Monte Carlo estimate)" * estimated + instances
@@ -252,7 +256,7 @@ def _draw(
     if returns and has([curve], value):  # each point is the mean since the record before
         losses = np.diff(curve.values["learner_loss"], prepend=0) / np.diff(episodes, prepend=0)
         y = estimate(as_return(curve.values, losses))
-    elif value in ("regret", "dynamic_regret") and (episodes[0] <= 2 * np.diff(episodes)).any():
+    elif value in REGRETS and (episodes[0] <= 2 * np.diff(episodes)).any():
         # The curve starts from 0, unless its first part was cut off.
         episodes, y = np.append(0, episodes), Estimate(*(np.append(0, part) for part in y))
     axes.margins(x=0 if len(episodes) > 1 else 0.05)

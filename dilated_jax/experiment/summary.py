@@ -53,10 +53,11 @@ def _means(curve: Curve) -> dict[str, Any]:
 
     row: dict[str, Any] = {"instances": instances} if instances > 1 else {}
     row["seeds"] = seeds
-    if curve.over:
-        return row | interval("regret")
-    row["episodes"] = curve.axes.get("episode", [np.nan])[-1]
+    if not curve.over:
+        row["episodes"] = curve.axes.get("episode", [np.nan])[-1]
     row |= interval("regret") | interval("dynamic_regret")
+    if curve.over:
+        return row
     row |= means("relative_regret", "learner_loss", "best_loss", "regret_standard_error")
     row |= means("mean_return", "final_return", "best_return")
     row["regret_method"] = curve.about.get("regret_method", "")

@@ -9,10 +9,12 @@ from rich.cells import cell_len
 
 from dilated_jax.errors import unknown
 from dilated_jax.experiment.curves import (
+    REGRETS,
     Curve,
     Estimate,
     Results,
     curves_of,
+    grows,
     has,
     require,
     short_names,
@@ -66,7 +68,7 @@ def report(results: Results) -> str:
         ["reward_regret", "mean_return", "final_return", "best_return"],
     )
     present = [[value for value in group if has(curves, value)] for group in groups]
-    if len({curve.adversary for curve in curves}) > 1:
+    if grows(curves) or len({curve.adversary for curve in curves}) > 1:
         present = [[value] for group in present for value in group]
     tables = [_table(curves, FORMATS["text"], values) for values in present if values]
     about, notes = curves[0].about, []
@@ -104,7 +106,7 @@ class Format(NamedTuple):
 
 def _table(curves: list[Curve], format: Format, values: list[str]) -> str:
     names, notes = short_names(curves), []
-    growth = values == ["regret"] and any(len(c.axes[x]) > 1 for c in curves for x in c.over)
+    growth = len(values) == 1 and values[0] in REGRETS and grows(curves)
     for value in values:
         require(curves, value)
     facts = [_facts(curve, growth) for curve in curves]
@@ -113,7 +115,7 @@ def _table(curves: list[Curve], format: Format, values: list[str]) -> str:
     columns: dict[str, dict[str, Cell]] = {}
     for curve, own in zip(curves, facts, strict=True):
         if growth:
-            fits = exponents(curve)
+            fits = exponents(curve.with_regret(values[0]))
             cells = {size: _exponent(fit) for size, fit in fits.items()}
             who = f"{curve.learner}, {curve.adversary}"
             notes += [f"{who}: {fit.note}" for fit in fits.values() if fit.note]
@@ -126,7 +128,8 @@ def _table(curves: list[Curve], format: Format, values: list[str]) -> str:
             cell = Cell(f"{text} ({differs})" if text and differs else text, cost)
             columns.setdefault(heading, {})[curve.learner] = cell
 
-    subject = "exponent" if growth else values[0].replace("_", " ") if len(values) == 1 else "mean"
+    subject = values[0].replace("_", " ") if len(values) == 1 else "mean"
+    subject = f"exponent of {subject}" if growth else subject
     # Text has a title. In a paper the caption is the author's, so the corner names the unit.
     plain, units = format.join is _text, [fact for fact in shared if "=" not in fact]
     corner = "learner" if plain else " over ".join([subject, *units[:1]])
