@@ -65,7 +65,7 @@ def test_names_that_differ_in_case_alone_are_reported(tmp_path):
 
 
 def test_rows_are_read_in_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("dilated_jax.mdps.loaders.sheet.CHUNK_ROWS", 2)
+    monkeypatch.setattr("dilated_jax.readers.sheet.CHUNK_ROWS", 2)
     assert best_return(load(tmp_path, CSV.replace("\nusé", "\n\n\n\nusé"))) == approx(BEST)
     with pytest.raises(dj.InputError, match="line 4 has more cells"):
         load(tmp_path, CSV.replace("0.5\n", "0,5\n"))

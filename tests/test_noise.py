@@ -9,7 +9,7 @@ from returns import best_return
 
 from dilated_jax import MDP, learners, mdps, run
 from dilated_jax.errors import InputError
-from dilated_jax.mdps.arrays.axes import LAYERED
+from dilated_jax.readers.axes import LAYERED
 
 
 def outcomes(mdp, h, x, a, k=0):

@@ -16,9 +16,9 @@ from dilated_jax.limits import check_memory
 from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.mdps.checks import is_traced
 from dilated_jax.mdps.features import random_linear_losses
-from dilated_jax.mdps.loaders.files import read_array
 from dilated_jax.options import Count, Seed
 from dilated_jax.pytree_options import PytreeOptions
+from dilated_jax.readers.files import read_array
 
 AnyMDP = MDP | ContinuousMDP
 LONGEST_PERIOD = 2**31 - 1

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from dilated_jax.learners.stored import without_keys
-from dilated_jax.mdps.loaders.files import read_array
 from dilated_jax.options import is_ours
+from dilated_jax.readers.files import read_array
 
 STORED_AS = {"f": "<f4", "i": "<i8", "u": "<i8"}
 LIBRARIES = ("dilated_jax", "jax", "jaxlib", "numpy", "optax", "chex", "pydantic")

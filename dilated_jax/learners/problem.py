@@ -17,8 +17,8 @@ from dilated_jax.kernels.rollouts import Sampler
 from dilated_jax.kernels.sampling import lookup, search
 from dilated_jax.kernels.transitions import LongTailed
 from dilated_jax.mdps import MDP, ContinuousMDP, checks, one_hot
+from dilated_jax.mdps.checks import checked_layer_sizes, checked_start
 from dilated_jax.mdps.dynamics import cumulative
-from dilated_jax.mdps.sizes import checked_layer_sizes, checked_start
 from dilated_jax.options import Count, Options, validated
 
 # The last two are for the built-in learners: the transitions in whatever form they are stored, and

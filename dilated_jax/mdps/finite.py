@@ -9,14 +9,13 @@ from jaxtyping import Float
 
 from dilated_jax.errors import InputError
 from dilated_jax.mdps import checks, traced
-from dilated_jax.mdps.arrays.compact import from_next_states, from_pairs, warn_if_alike
-from dilated_jax.mdps.arrays.labels import names_of
-from dilated_jax.mdps.arrays.reading import by_pair, by_state, labels_for, read_arrays
-from dilated_jax.mdps.building.draft import Draft
-from dilated_jax.mdps.building.tables import build
+from dilated_jax.mdps.checks import checked_discount, checked_layer_sizes, checked_start
 from dilated_jax.mdps.container import Container
 from dilated_jax.mdps.noise import Noise, Outcomes, Spread
-from dilated_jax.mdps.sizes import checked_discount, checked_layer_sizes, checked_start
+from dilated_jax.mdps.tables import Draft, build
+from dilated_jax.readers.arrays import by_pair, by_state, labels_for, read_arrays
+from dilated_jax.readers.axes import names_of
+from dilated_jax.readers.forms import from_next_states, from_pairs, warn_if_alike
 
 
 class MDP(Container):

@@ -14,10 +14,10 @@ from jaxtyping import Bool
 
 from dilated_jax.errors import InputError
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.arrays import axes as ax
-from dilated_jax.mdps.building.draft import Draft
 from dilated_jax.mdps.container import Container, hidden_by_tracing
 from dilated_jax.mdps.dynamics import Dynamics, Moves, cumulative
+from dilated_jax.mdps.tables import Draft
+from dilated_jax.readers import axes as ax
 
 STAND_IN_LOSS = 0.5
 
@@ -113,7 +113,7 @@ def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool)
 
 
 def _set_transitions(mdp: Container, table: Array, playable: Any, layered: bool) -> Bool[Array, ""]:
-    """Rows that are never played are filled as `building.tables` fills them."""
+    """Rows that are never played are filled as `tables.build` fills them."""
     (horizon, states, _), exists = mdp.shape, mdp.exists
     following = exists[np.minimum(np.arange(1, horizon + 1), horizon - 1)]
     alike = not layered and len(set(mdp.layer_sizes)) == 1

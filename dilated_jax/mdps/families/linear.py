@@ -10,11 +10,11 @@ from pydantic import Field
 
 from dilated_jax.kernels.matrices import matmul
 from dilated_jax.limits import check_memory
-from dilated_jax.mdps.arrays.axes import LAYERED
+from dilated_jax.mdps.checks import check_table_size
 from dilated_jax.mdps.continuous import ContinuousMDP
 from dilated_jax.mdps.finite import MDP
-from dilated_jax.mdps.sizes import check_table_size
 from dilated_jax.options import Count, NonNegative, Positive, Seed, Share, validated
+from dilated_jax.readers.axes import LAYERED
 
 COMPASS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from dilated_jax.errors import InputError, unknown
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.arrays.forms import as_array
 from dilated_jax.options import canonical
+from dilated_jax.readers.forms import as_array
 
 STARTS = ("initial_state_distrib", "isd", "initial_state_distribution", "initial_state_dist")
 SETTINGS = ("horizon", "discount", "axes", "reward_axes")

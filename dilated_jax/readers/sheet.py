@@ -16,8 +16,7 @@ from dilated_jax.encoding import unicode_encoding
 from dilated_jax.errors import InputError
 from dilated_jax.limits import check_memory
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.loaders.numbers import decimal_mark, number
-from dilated_jax.mdps.titles import meaning
+from dilated_jax.readers.cells import decimal_mark, meaning, number
 
 DELIMITERS = ",;\t| "
 SAMPLE_LINES = 5000

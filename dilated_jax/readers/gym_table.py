@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dilated_jax.errors import InputError
-from dilated_jax.mdps.arrays.forms import as_array
-from dilated_jax.mdps.arrays.transitions import readings
 from dilated_jax.mdps.dynamics import entries
 from dilated_jax.mdps.finite import MDP
-from dilated_jax.mdps.loaders.outcomes import Outcomes
+from dilated_jax.readers.forms import as_array
+from dilated_jax.readers.orders import readings
+from dilated_jax.readers.outcomes import Outcomes
 
 FORM = "(probability, next state, reward, terminated)"
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from dilated_jax.errors import InputError
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.arrays import payoffs
-from dilated_jax.mdps.arrays.axes import STANDARD, TRANSITION_AXES, Array
-from dilated_jax.mdps.arrays.reading import labels_for
+from dilated_jax.mdps.checks import checked_horizon
 from dilated_jax.mdps.finite import MDP
-from dilated_jax.mdps.loaders.columns import PAYOFFS, Rows
-from dilated_jax.mdps.loaders.outcomes import MEND, Outcomes, from_outcomes, start_of
-from dilated_jax.mdps.sizes import checked_horizon
+from dilated_jax.readers import orders
+from dilated_jax.readers.arrays import labels_for
+from dilated_jax.readers.axes import STANDARD, TRANSITION_AXES, Array
+from dilated_jax.readers.outcomes import MEND, Outcomes, from_outcomes, start_of
+from dilated_jax.readers.rows import PAYOFFS, Rows
 
 
 def read_transitions(
@@ -115,15 +115,15 @@ def _joined(
     if own := [title for title in PAYOFFS if title in rows.columns]:
         rows.notes.append(f"the {name} that were given take the place of the column {own[0]}")
     known = labels_for(horizon, rows.states, rows.actions)
-    array, order = payoffs.with_order(name, array, axes, known)
-    table = payoffs.standard(name, array, order, known)
+    array, order = orders.of_payoffs(name, array, axes, known)
+    table = orders.payoff_table(name, array, order, known)
     if table.shape[0] > 1 or (table.shape[1] > 1 and layer is None):
         raise InputError(f"{name} differ by layer or table, but the transitions do not")
     index = 0, 0 if layer is None else layer, *(rows.columns[axis] for axis in STANDARD)
     if not isinstance(table, np.ndarray):
-        for row in payoffs.left_out(table, *index)[:1]:
+        for row in orders.left_out(table, *index)[:1]:
             checks.warn(f"the {name} leave out transitions, as on {rows.place(row)}; those pay 0")
-    values = payoffs.lookup(table)(*index)
+    values = orders.lookup(table)(*index)
     problem = f"the {name} that were given have no number for this transition; add one"
     rows.refuse(np.isnan(values) & (rows.columns.get("probability", 1) > 0), problem)
     return name, values

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dilated_jax.mdps.loaders.gym_play import Transition
-from dilated_jax.mdps.loaders.outcomes import Outcomes
+from dilated_jax.readers.gym_play import Transition
+from dilated_jax.readers.outcomes import Outcomes
 
 EVIDENCE = math.log(1e12)  # a true table reaches this with a chance of 1e-12 at most
 END = -1

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dilated_jax.mdps.loaders.gym_table import plain
-from dilated_jax.mdps.loaders.outcomes import Outcomes
+from dilated_jax.readers.gym_table import plain
+from dilated_jax.readers.outcomes import Outcomes
 
 LEAST_STEPS, MOST_STEPS, STEPS_A_PAIR = 5000, 20_000, 3
 FILMING = ("RecordVideo", "HumanRendering", "RenderCollection")

@@ -8,12 +8,12 @@ from jaxtyping import Bool, Float, Int
 
 from dilated_jax.errors import InputError
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.arrays.labels import names_of, spelled
-from dilated_jax.mdps.arrays.reading import by_state
-from dilated_jax.mdps.building.draft import FORBIDDEN, Draft
+from dilated_jax.mdps.checks import check_table_size
 from dilated_jax.mdps.finite import MDP
 from dilated_jax.mdps.noise import Payouts
-from dilated_jax.mdps.sizes import check_table_size
+from dilated_jax.mdps.tables import FORBIDDEN, Draft
+from dilated_jax.readers.arrays import by_state
+from dilated_jax.readers.axes import names_of, spelled
 
 MEND = "it must sum to 1, so look for an outcome that is missing, repeated or mistyped"
 

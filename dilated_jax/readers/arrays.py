@@ -9,10 +9,13 @@ from jaxtyping import Float
 
 from dilated_jax.errors import InputError, unknown
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.arrays import axes as ax
-from dilated_jax.mdps.arrays import payoffs, transitions
-from dilated_jax.mdps.arrays.forms import as_array
-from dilated_jax.mdps.arrays.labels import (
+from dilated_jax.mdps.checks import check_table_size, checked_horizon
+from dilated_jax.mdps.dynamics import Dynamics, entries
+from dilated_jax.mdps.noise import Payouts
+from dilated_jax.mdps.tables import FORBIDDEN, Draft
+from dilated_jax.readers import axes as ax
+from dilated_jax.readers import orders
+from dilated_jax.readers.axes import (
     Known,
     aligned,
     fits,
@@ -21,10 +24,7 @@ from dilated_jax.mdps.arrays.labels import (
     spelled,
     union,
 )
-from dilated_jax.mdps.building.draft import FORBIDDEN, Draft
-from dilated_jax.mdps.dynamics import Dynamics, entries
-from dilated_jax.mdps.noise import Payouts
-from dilated_jax.mdps.sizes import check_table_size, checked_horizon
+from dilated_jax.readers.forms import as_array
 
 
 def read_arrays(
@@ -37,24 +37,24 @@ def read_arrays(
         horizon, layers = dynamics.shape[0], dynamics.layers
         known = labels_for(horizon, *map(range, dynamics.shape[1:]))
     else:
-        moves, order = transitions.with_order(as_array("transitions", moves), axes, horizon)
-        known = transitions.labels_of(moves, order)
+        moves, order = orders.of_transitions(as_array("transitions", moves), axes, horizon)
+        known = orders.labels_of(moves, order)
         horizon = checked_horizon(horizon, len(known["layer"]) if "layer" in order else None)
         check_table_size(horizon, len(known["state"]), len(known["action"]), 1, moves.values.size)
         if all(map(str.isdigit, known.get("layer", ()))):
             known["layer"] = numbers(horizon)
-        layers = transitions.matrices(moves, order)
+        layers = orders.matrices(moves, order)
     shape = horizon, len(known["state"]), len(known["action"])
 
     gaps = not dynamics and not all((layer.sum(1) > 0).all() for layer in layers)
     array = as_array(name, paid, FORBIDDEN[name], np.nan if gaps else None)
     foreign = not dynamics and moves.foreign and name != "losses"
-    array, paid_order = payoffs.with_order(name, array, reward_axes, known, order, foreign)
+    array, paid_order = orders.of_payoffs(name, array, reward_axes, known, order, foreign)
     if foreign and paid_order == order and axes is reward_axes is None and not any(array.names):
         # Symmetric transitions read alike in several orders, but their rewards need not.
-        orders = transitions.readings(moves)
-        alike = [o for o in orders if o not in transitions.rivals(moves, order, orders)]
-        ax.warn_if_ambiguous(name, "axes", order, transitions.rivals(array, order, alike))
+        fitting = orders.readings(moves)
+        alike = [o for o in fitting if o not in orders.rivals(moves, order, fitting)]
+        ax.warn_if_ambiguous(name, "axes", order, orders.rivals(array, order, alike))
         if order == tuple(moves.names) == ax.BY_ACTION and fits(array, ax.ACTION_LAST, known):
             # MATLAB's toolbox takes a cell array of transitions beside rewards [S, S, A].
             ax.warn_if_ambiguous(name, "reward_axes", order, [ax.ACTION_LAST])
@@ -67,14 +67,14 @@ def read_arrays(
             shared = ["action"] if axis == "action" else ["state", "next"]
             known |= dict.fromkeys(shared, union([known[axis], labels]) or [])
             _warn_if_unordered(name, array, known[axis])
-    table = payoffs.standard(name, array, paid_order, known)
+    table = orders.payoff_table(name, array, paid_order, known)
     check_table_size(*shape, depth=table.shape[0], entries=0)
     # A table of rows has labels on every axis; a SciPy matrix leaves out its zeros by design.
     if all(array.labels) and not isinstance(table, np.ndarray):
         _warn_if_left_out(name, table, layers, known)
     payouts = []
     if "next" in paid_order:
-        at = payoffs.lookup(table)
+        at = orders.lookup(table)
         for h in range(max(len(layers), table.shape[1])):
             pair, y, chance = entries(layers[h % len(layers)])
             values = [at(k, h, *np.divmod(pair, shape[2]), y) for k in range(table.shape[0])]
@@ -88,7 +88,7 @@ def read_arrays(
         return f"transitions[{', '.join(at.get(axis, ':') for axis in order).removesuffix(', :')}]"
 
     def mend(_: float) -> str:
-        return transitions.advice(moves, order) or (
+        return orders.advice(moves, order) or (
             "it must sum to 1. Divide counts by their sum, give a chance of stopping its own "
             "state, and leave the row of an unavailable action zero"
         )
@@ -114,7 +114,7 @@ def by_pair(name: str, given: Any, known: Known, *more: str) -> np.ndarray:
         if fits(array, order, known):
             table = ax.arrange(aligned(name, array, order, known, np.nan), order, usual)
             return ax.Array.plain(table).dense
-    shape, last = tuple(len(known[axis]) for axis in payoffs.TABLES[1:]), ", d" * len(more)
+    shape, last = tuple(len(known[axis]) for axis in orders.TABLES[1:]), ", d" * len(more)
     expected = f"[S, A{last}] or [H, S, A{last}], with (H, S, A) = {shape}, whatever `axes` says"
     raise checks.wrong_shape(name, array, expected)
 
@@ -139,7 +139,7 @@ def _warn_if_left_out(name: str, table: Any, layers: Sequence[Any], known: Known
     for h in range(max(len(layers), table.shape[1])):
         pair, y, chance = entries(layers[h % len(layers)])
         x, a = np.divmod(pair[chance > 0], len(known["action"]))
-        for i in payoffs.left_out(table, 0, h, x, a, y[chance > 0])[:1]:
+        for i in orders.left_out(table, 0, h, x, a, y[chance > 0])[:1]:
             return checks.warn(
                 f"the {name} leave out transitions, as of state {known['state'][x[i]]} and "
                 f"action {known['action'][a[i]]}; those pay 0"

@@ -1,1 +1,0 @@
-"""The one path that checks an MDP and builds its tables, whatever its source."""

@@ -1,1 +1,0 @@
-"""MDPs as people hold them: in files and in environments."""
