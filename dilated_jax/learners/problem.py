@@ -18,7 +18,7 @@ from dilated_jax.kernels.sampling import lookup, search
 from dilated_jax.kernels.transitions import LongTailed
 from dilated_jax.mdps import MDP, ContinuousMDP, checks, one_hot
 from dilated_jax.mdps.checks import checked_layer_sizes, checked_start
-from dilated_jax.mdps.dynamics import cumulative
+from dilated_jax.mdps.dynamics import alias, cumulative
 from dilated_jax.options import Count, Options, validated
 
 # The last two are for the built-in learners: the transitions in whatever form they are stored, and
@@ -127,7 +127,7 @@ class Problem:
         if isinstance(mdp, ContinuousMDP):
             return _continuous(mdp, episodes, needs)
         dynamics, episodes = mdp.dynamics, _Length(episodes=episodes).episodes
-        start, (start_states, exact) = mdp.start, mdp.starts
+        start, (start_states, exact) = mdp.start, mdp.start_support
         if not checks.is_traced(start):
             start = checked_start(start, mdp.states, mdp.layer_sizes[0])
         parts: dict[str, Any] = {"start": start, "available": mdp.available}
@@ -151,8 +151,9 @@ class Problem:
             table: Any = one_hot(mdp).features if mdp.features is None else mdp.features
             parts["features"], static["dimension"] = Partial(lookup, table), table.shape[-1]
         if "simulator" in needs:
+            first = alias(mdp.start) if mdp.start_alias is None else mdp.start_alias
             parts["simulator"] = Simulator(
-                Partial(_draw, mdp.for_devices.cumulative_start, alias=mdp.start_alias),
+                Partial(_draw, mdp.for_devices.cumulative_start, alias=first),
                 Partial(_draw, cumulative(mdp.transitions), alias=dynamics.alias()),
             )
         static |= {"layer_sizes": mdp.layer_sizes, "start_states": start_states}

@@ -1,8 +1,8 @@
 """An object's attributes as a pytree: arrays are leaves, and the rest is static."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Hashable
-from typing import Any
+from collections.abc import Collection, Hashable
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -17,24 +17,26 @@ class Attribute:
     value: Any = dataclasses.field(compare=False)
 
 
-def register(cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
-    if "tree_unflatten" not in vars(cls):  # or else its author registers it
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+class Attributes:
+    """Every subclass is a pytree, with whatever attributes its author adds."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "tree_unflatten" not in vars(cls):  # or else its author registers it
+            jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-def split(
-    owner: Any, omitted: Collection[str] = ()
-) -> tuple[dict[str, Any], tuple[Attribute, ...]]:
-    held = {name: x for name, x in sorted(vars(owner).items()) if name not in omitted}
-    before = held.pop("_leaf_names", ())  # JAX may have put anything in their places
-    arrays = {name: x for name, x in held.items() if name in before or _holds_arrays(x)}
-    return arrays, tuple(Attribute(k, comparable(x), x) for k, x in held.items() if k not in arrays)
+    def _flatten(self, omitted: Collection[str] = ()) -> tuple[tuple[Any, ...], Any]:
+        held = {name: x for name, x in sorted(vars(self).items()) if name not in omitted}
+        before = held.pop("_leaf_names", ())  # JAX may have put anything in their places
+        arrays = {name: x for name, x in held.items() if name in before or _holds_arrays(x)}
+        static = (Attribute(k, comparable(x), x) for k, x in held.items() if k not in arrays)
+        return (arrays,), tuple(static)
 
-
-def joined(cls: type, static: tuple[Attribute, ...], arrays: dict[str, Any]) -> Any:
-    owner: Any = object.__new__(cls)
-    vars(owner).update({x.name: x.value for x in static}, **arrays, _leaf_names=tuple(arrays))
-    return owner
+    @classmethod
+    def _unflatten(cls, static: Any, children: Any) -> Self:
+        self, (arrays,) = object.__new__(cls), children
+        vars(self).update({x.name: x.value for x in static}, **arrays, _leaf_names=tuple(arrays))
+        return self
 
 
 def _holds_arrays(value: Any) -> bool:

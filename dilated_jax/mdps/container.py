@@ -5,7 +5,8 @@ argument of `jit` draws the same episodes as one that the function closes over.
 """
 
 import dataclasses
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
@@ -18,16 +19,15 @@ from dilated_jax.errors import InputError
 from dilated_jax.kernels.sampling import SparseRows
 from dilated_jax.kernels.transitions import Factors, Known
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.attributes import joined, register, split
+from dilated_jax.mdps.attributes import Attributes
 from dilated_jax.mdps.checks import is_traced
 from dilated_jax.mdps.dynamics import Dynamics, alias, check_padding, cumulative
 from dilated_jax.mdps.noise import PackedSpread, Spread
 
 SMALL_TABLE = 2**14  # entries; a simulator's alias table for as many takes a few milliseconds
 SMALL_START = 2**8
-SIZES = "horizon", "states", "actions", "layer_sizes", "state_names", "action_names", "has_sink"
 TABLES = "losses", "start", "features", "available", "reward_range"
-LAZY = frozenset([*TABLES, "_dynamics", "_spread", "_known"])
+LAZY = frozenset([*TABLES, "_dynamics", "_spread"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,32 @@ class ForDevices(NamedTuple):
     cumulative_start: Float[Array, "S"]
 
 
-class Container:
+class derived:
+    """A property that is kept, or may be stated, until one of the tables that it names changes."""
+
+    def __init__(self, *sources: str) -> None:
+        self.sources = operator.attrgetter(*sources)
+
+    def __call__(self, derive: Callable[[Any], Any]) -> Self:
+        self.derive, self.name, self.__doc__ = derive, derive.__name__, derive.__doc__
+        return self
+
+    def __get__(self, mdp: Any, _: Any = None) -> Any:
+        if mdp is None:
+            return self
+        sources = self.sources(mdp)
+        if (known := mdp._known.get(self.name)) and checks.same(known[0], sources):
+            return known[1]
+        if not is_traced(value := self.derive(mdp)):  # it might outlive an inner trace
+            self.__set__(mdp, value)
+        return value
+
+    def __set__(self, mdp: Any, value: Any) -> None:
+        entry = checks.snapshot(self.sources(mdp)), value
+        mdp._known = {**mdp._known, self.name: entry}  # a copy of the MDP shares the old one
+
+
+class Container(Attributes):
     """Keeps `dynamics`, and all else that is derived, in step with the tables."""
 
     horizon: int
@@ -82,10 +107,7 @@ class Container:
     _spread: Spread | None
     _table: np.ndarray | None = None  # as it was handed out
     _seen: np.ndarray | None = None  # its values when `dynamics` was built; None if it is read-only
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        register(cls, cls._flatten, cls._unflatten)
+    _known: Mapping[str, Any] = {}  # see `derived`
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -100,7 +122,7 @@ class Container:
     def dynamics(self) -> Dynamics:
         """Once the dense table has been asked for, each access compares it with its copy."""
         self.refuse_stack()
-        return self._current_dynamics()
+        return self._current_dynamics
 
     @dynamics.setter
     def dynamics(self, dynamics: Dynamics) -> None:
@@ -133,71 +155,61 @@ class Container:
         held = given if isinstance(given, np.ndarray) and given.dtype.kind == "f" else table
         self._dynamics, self._table, self._seen = dynamics, held, held.copy()
 
-    @property
-    def stationary(self) -> bool:
+    @derived("_current_dynamics", "layer_sizes")
+    def stationary(self) -> Any:
         """Whether the states and transitions are the same in every layer."""
-        dynamics = self._current_dynamics()
-        return self._recall(
-            "stationary", lambda: len(set(self.layer_sizes)) == 1 and dynamics.stationary
-        )
+        return len(set(self.layer_sizes)) == 1 and self._dynamics.stationary
 
     @property
     def layout(self) -> str | None:
         """A digest of where sparse transitions keep their entries, or None if they are dense."""
-        layout = self._current_dynamics().layout
+        layout = self._current_dynamics.layout
         return layout and layout.digest  # type: ignore[return-value]
 
     @property
     def for_devices(self) -> ForDevices:
         """The transitions and the start, in the forms that episodes read."""
-        dynamics, (measures, error) = self.dynamics, self._factors()
+        dynamics, (measures, error) = self.dynamics, self._factors
         transitions = dynamics.for_backups
         if error <= _rounding():
             features: Any = self.features
             transitions = Factors(
                 features[:-1].reshape(len(measures), -1, features.shape[-1]), measures
             )
-        parts: Any = transitions, self.start, dynamics.cumulative, self._cumulative_start()
+        parts: Any = transitions, self.start, dynamics.cumulative, self._cumulative_start
         return ForDevices(*parts)
 
-    @property
-    def starts(self) -> tuple[tuple[int, ...], bool]:
+    @derived("start", "layer_sizes")
+    def start_support(self) -> tuple[tuple[int, ...], bool]:
         """The states in which episodes may start, and whether they do start in each."""
         if is_traced(self.start):
-            return self._recall("starts", lambda: (tuple(range(self.layer_sizes[0])), False))
-        return self._recall("starts", lambda: (tuple(np.flatnonzero(self.start).tolist()), True))
+            return tuple(range(self.layer_sizes[0])), False
+        return tuple(np.flatnonzero(self.start).tolist()), True
 
-    @property
-    def same_losses(self) -> bool:
-        """Whether each of the tables has the same losses in every layer."""
-
-        def decide() -> Any:
-            if self.horizon > 1 and is_traced(self.losses):
-                return hidden_by_tracing("losses", "[S, A]")
-            return self.horizon == 1 or bool((self.losses == self.losses[:, :1]).all())
-
-        return self._recall("same_losses", decide)
-
-    @property
-    def restricts_losses(self) -> bool:
-        """Whether there are loss tables that the features cannot express."""
-
-        def decide() -> Any:
-            if self.features is None:
-                return False
-            if self.features.shape[-1] < max(self.layer_sizes) * self.actions:
-                return True
-            if is_traced(self.features):
-                reason = "the rank of traced features is not known, so losses are not kept linear"
-                return Undecided(False, f"{reason}; build the MDP outside jit and vmap")
-            layers = map(self.layer_features, range(self.horizon))
-            return any(np.linalg.matrix_rank(features) < len(features) for features in layers)
-
-        return self._recall("restricts_losses", decide)
-
-    @property
+    @derived("start")
     def start_alias(self) -> Any:
-        return self._recall("start_alias", lambda: alias(self.start))
+        """The start as an alias table. None if it is traced, and none came with it."""
+        return None if is_traced(self.start) else alias(self.start)
+
+    @derived("losses")
+    def same_losses(self) -> Any:
+        """Whether each of the tables has the same losses in every layer."""
+        if self.horizon > 1 and is_traced(self.losses):
+            return hidden_by_tracing("losses", "[S, A]")
+        return self.horizon == 1 or bool((self.losses == self.losses[:, :1]).all())
+
+    @derived("features")
+    def restricts_losses(self) -> Any:
+        """Whether there are loss tables that the features cannot express."""
+        if self.features is None:
+            return False
+        if self.features.shape[-1] < max(self.layer_sizes) * self.actions:
+            return True
+        if is_traced(self.features):
+            reason = "the rank of traced features is not known, so losses are not kept linear"
+            return Undecided(False, f"{reason}; build the MDP outside jit and vmap")
+        layers = map(self.layer_features, range(self.horizon))
+        return any(np.linalg.matrix_rank(features) < len(features) for features in layers)
 
     def layer_features(self, h: int) -> Float[np.ndarray, "pairs d"]:
         assert self.features is not None
@@ -212,12 +224,9 @@ class Container:
 
     def void_unless(self, sound: Bool[Array, ""]) -> None:
         """Traced values cannot be refused. A start of NaN makes every expected loss NaN instead."""
-        known = {"starts": self.starts, "cumulative_start": self._cumulative_start()}
-        if (table := self._plain_start_alias()) is not None:
-            known["start_alias"] = table
-        start: Any = jnp.where(sound, jnp.asarray(self.start, float), jnp.nan)
-        self.start = start
-        self._remember(**known)
+        kept = self.start_support, self._cumulative_start, self.start_alias
+        self.start = jnp.where(sound, jnp.asarray(self.start, float), jnp.nan)  # type: ignore[assignment]
+        self.start_support, self._cumulative_start, self.start_alias = kept
 
     def __getitem__(self, index: Any) -> Self:
         """A member of a stack."""
@@ -228,6 +237,7 @@ class Container:
         convert = jnp.asarray if is_traced(index) else lambda leaf: leaf
         return jax.tree.map(lambda leaf: convert(leaf)[index], self)
 
+    @property
     def _current_dynamics(self) -> Dynamics:
         table, seen = self._table, self._seen
         if table is not None and seen is not None and not np.array_equal(table, seen):
@@ -236,7 +246,7 @@ class Container:
 
     def _unedited_spread(self) -> Spread | None:
         if (spread := self._spread) and not (
-            spread.dynamics is self._current_dynamics()
+            spread.dynamics is self._current_dynamics
             and checks.same(spread.reward_range, self.reward_range)
             and checks.same(spread.losses, self.losses)
         ):
@@ -247,89 +257,48 @@ class Container:
             )
         return self._spread
 
+    @derived("start")
     def _cumulative_start(self) -> Any:
-        return self._recall("cumulative_start", lambda: cumulative(self.start))
+        return cumulative(self.start)
 
-    def _plain_start_alias(self) -> Any:
-        """`start_alias`, if it takes no call back to the host and is quickly made."""
-        if self.states > SMALL_START or (
-            is_traced(self.start) and "start_alias" not in self._known
-        ):
-            return None
-        return self.start_alias
-
+    @derived("_current_dynamics", "features")
     def _factors(self) -> tuple[Any, float]:
         """Measures `[H-1, d, S]` that the features mix into the transitions, and their error."""
-        dynamics, features = self._current_dynamics(), self.features
+        dynamics, features = self._dynamics, self.features
         if features is None or dynamics.sparse or 2 * features.shape[-1] > self.states:
             return None, np.inf
-
-        def fit() -> tuple[Any, float]:
-            if self.horizon == 1 or dynamics.traced or is_traced(features):
-                return None, np.inf
-            mixes = features[:-1].reshape(self.horizon - 1, -1, features.shape[-1])
-            rows = np.stack(dynamics.layers[:-1])
-            measures = np.linalg.pinv(mixes, 1e-3) @ rows  # the cut keeps float32 products accurate
-            return measures, float(np.abs(mixes @ measures - rows).sum(-1).max())
-
-        return self._recall("factors", fit)
-
-    # What is derived from the tables is kept for as long as they stay as they were.
-
-    def _sources(self, name: str) -> tuple[Any, ...]:
-        return {
-            "starts": (self.start,),
-            "cumulative_start": (self.start,),
-            "start_alias": (self.start,),
-            "stationary": (self._dynamics, self.layer_sizes),
-            "same_losses": (self.losses,),
-            "restricts_losses": (self.features,),
-            "factors": (self._dynamics, self.features),
-        }[name]
-
-    def _recall(self, name: str, derive: Callable[[], Any]) -> Any:
-        sources, value = self._known.get(name, (None, None))
-        if sources is None or not checks.same(sources, self._sources(name)):
-            value = derive()
-            if not is_traced(value):  # it might belong to an inner trace, and outlive it
-                self._remember(**{name: value})
-        return value
-
-    def _remember(self, **values: Any) -> None:
-        new = {name: (checks.snapshot(self._sources(name)), x) for name, x in values.items()}
-        self._known: dict[str, Any] = self._known | new  # a copy of the MDP shares the old one
+        if self.horizon == 1 or dynamics.traced or is_traced(features):
+            return None, np.inf
+        mixes = features[:-1].reshape(self.horizon - 1, -1, features.shape[-1])
+        rows = np.stack(dynamics.layers[:-1])
+        measures = np.linalg.pinv(mixes, 1e-3) @ rows  # the cut keeps float32 products accurate
+        return measures, float(np.abs(mixes @ measures - rows).sum(-1).max())
 
     def _facts(self) -> Facts:
-        error = _rounding() if self._factors()[1] <= _rounding() else np.inf
-        return Facts(*self.starts, self.stationary, self.same_losses, self.restricts_losses, error)
+        error = _rounding() if self._factors[1] <= _rounding() else np.inf
+        answers = self.stationary, self.same_losses, self.restricts_losses
+        return Facts._make((*self.start_support, *answers, error))
 
     def _adopt(self, facts: Facts, measures: Any) -> None:
-        self._remember(
-            starts=facts[:2],
-            stationary=facts.stationary,
-            same_losses=facts.same_losses,
-            restricts_losses=facts.restricts_losses,
-            factors=(measures, facts.factor_error),
-        )
+        self.start_support, self._factors = facts[:2], (measures, facts.factor_error)
+        self.stationary, self.same_losses, self.restricts_losses = facts[2:5]
 
-    def _flatten(self) -> tuple[tuple[Any, Any], Any]:
-        own = vars(self)
-        packed = own.get("_packed")
-        (facts, layout), leaves = packed if packed and not LAZY & own.keys() else self._pack()
-        ours = {*LAZY, "notes", "_table", "_seen", "_packed"}
-        arrays, static = split(self, ours)  # with the attributes of a subclass
-        return (leaves, arrays), (facts, layout, static)
+    def _flatten(self, omitted: Any = ()) -> tuple[tuple[Any, ...], Any]:
+        packed = vars(self).get("_packed")
+        structure, leaves = packed if packed and LAZY.isdisjoint(vars(self)) else self._pack()
+        own, static = super()._flatten({*LAZY, "notes", "_table", "_seen", "_known", "_packed"})
+        return (leaves, *own), (*structure, static)
 
     def _pack(self) -> tuple[Any, dict[str, Any]]:
-        dynamics, facts, spread = self._current_dynamics(), self._facts(), self._unedited_spread()
+        dynamics, facts, spread = self._current_dynamics, self._facts(), self._unedited_spread()
         # Rounding reorders an alias table, so it is made here where a learner may well want it.
         small = self.horizon * self.states**2 * self.actions <= SMALL_TABLE
         simulated = small or (self.features is not None and not dynamics.sparse)
         leaves = {name: getattr(self, name) for name in TABLES} | {
             "moves": dynamics.leaves(simulated),
-            "cumulative_start": self._cumulative_start(),
-            "start_alias": self._plain_start_alias(),
-            "measures": self._factors()[0] if facts.factor_error < np.inf else None,
+            "cumulative_start": self._cumulative_start,
+            "start_alias": self.start_alias if self.states <= SMALL_START else None,
+            "measures": self._factors[0] if facts.factor_error < np.inf else None,
             "outcomes": spread and spread.outcomes,
         }
         numbers = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, leaves)
@@ -338,9 +307,8 @@ class Container:
     @classmethod
     def _unflatten(cls, static: Any, children: Any) -> Self:
         """JAX may pass anything for the leaves, so they are not looked at until they are read."""
-        (facts, layout, plain), (leaves, arrays) = static, children
-        mdp = joined(cls, plain, arrays)
-        vars(mdp)["_packed"] = (facts, layout), leaves
+        mdp = super()._unflatten(static[2], children[1:])
+        vars(mdp)["_packed"] = static[:2], children[0]
         return mdp
 
     def _unpack(self) -> None:
@@ -348,15 +316,15 @@ class Container:
         replaced = {name: x for name, x in vars(self).items() if name in LAZY}
         if np.ndim(leaves["start"]) == 1:  # a stack stays where it is, perhaps on many devices
             leaves = jax.tree.map(_on_host, leaves)
-        vars(self).update({name: leaves[name] for name in TABLES}, _spread=None, _known={})
+        vars(self).update({name: leaves[name] for name in TABLES}, _spread=None)
         self._dynamics = Dynamics.from_leaves(self.shape, layout, leaves["moves"])
         if leaves["outcomes"]:
             parts = self._dynamics, self.losses, self.reward_range
             self._spread = PackedSpread(leaves["outcomes"], *parts)
         self._adopt(facts, leaves["measures"])
-        self._remember(cumulative_start=leaves["cumulative_start"])
+        self._cumulative_start = leaves["cumulative_start"]
         if leaves["start_alias"] is not None:
-            self._remember(start_alias=leaves["start_alias"])
+            self.start_alias = leaves["start_alias"]
         vars(self).update(replaced)
 
     if not TYPE_CHECKING:
@@ -364,11 +332,7 @@ class Container:
         def __getattr__(self, name: str) -> Any:
             if name in LAZY and "_packed" in vars(self):
                 self._unpack()
-            return (
-                vars(self).setdefault(name, {})
-                if name == "_known"
-                else object.__getattribute__(self, name)
-            )
+            return object.__getattribute__(self, name)
 
 
 def hidden_by_tracing(name: str, shape: str) -> Undecided:

@@ -1,6 +1,5 @@
 """A layered MDP over real-valued states, given by functions."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +12,12 @@ from jaxtyping import Float
 from dilated_jax.errors import InputError
 from dilated_jax.kernels.matrices import einsum
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.attributes import joined, register, split
+from dilated_jax.mdps.attributes import Attributes
 
 PROBES = 256
 
 
-class ContinuousMDP:
+class ContinuousMDP(Attributes):
     """An MDP with infinitely many states and losses that are linear in its features.
 
     The functions must be traceable by JAX; `h` and `action` arrive as integer arrays. The MDP is
@@ -33,10 +32,6 @@ class ContinuousMDP:
     """
 
     losses: Float[np.ndarray, "K H d"]
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        register(cls, _flatten, functools.partial(_unflatten, cls))
 
     def __init__(
         self,
@@ -62,7 +57,7 @@ class ContinuousMDP:
     def __repr__(self) -> str:
         return f"ContinuousMDP(horizon={self.horizon}, actions={self.actions}, d={self.dimension})"
 
-    @functools.cached_property
+    @property
     def definition(self) -> tuple[Any, ...]:
         return self._features, self._simulator, self._start
 
@@ -135,15 +130,3 @@ class ContinuousMDP:
                 "the simulator's result", following, f"{state.shape}, as start"
             )
         return features.shape[0]
-
-
-def _flatten(mdp: ContinuousMDP) -> tuple[tuple[Any], Any]:
-    arrays, static = split(mdp, ["definition"])
-    return (arrays,), static
-
-
-def _unflatten(cls: type, static: Any, children: tuple[Any]) -> ContinuousMDP:
-    return joined(cls, static, *children)
-
-
-register(ContinuousMDP, _flatten, functools.partial(_unflatten, ContinuousMDP))

@@ -54,6 +54,7 @@ class Dynamics:
     """
 
     _leaves: Moves | None = None  # if it was made from them
+    _alias: Any = None
 
     def __init__(
         self, layers: Sequence[Matrix], sparse: bool | None = None, count: int = 1
@@ -80,7 +81,7 @@ class Dynamics:
     ) -> "Dynamics":
         self = object.__new__(cls)
         self.shape, self.sparse, self.layout, self._leaves = shape, bool(layout), layout, moves
-        self.stationary = moves.chances.shape[-2 if layout else -4] == 1
+        self._alias, self.stationary = moves.alias, moves.chances.shape[-2 if layout else -4] == 1
         self.for_devices = Sparse(moves.chances, layout.slots) if layout else Dense(moves.chances)
         self.for_backups, self.cumulative = moves.distinct or self.for_devices, moves.cumulative
         return self
@@ -176,13 +177,11 @@ class Dynamics:
 
     def alias(self) -> Any:
         """The used layers' alias tables."""
-        if self._leaves and self._leaves.alias is not None:
-            return self._leaves.alias
-        if "_alias" in vars(self):
+        if self._alias is not None:
             return self._alias
         table = alias(self.dense()[: len(self.for_devices.chances)])
         if not self.traced:
-            self._alias: Any = table
+            self._alias = table
         return table
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:

@@ -71,33 +71,11 @@ class MDP(Container):
         s_indices: Any = None,
         a_indices: Any = None,
     ) -> None:
-        given = {name: x for name, x in locals().items() if name != "self"}
-        plain, hidden = traced.stand_ins(given)
-        draft, fixed = self._read(**given | plain)
-        if hidden:
-            traced.fill_in(self, draft, hidden, fixed)
-
-    def _read(
-        self,
-        transitions: Any,
-        horizon: Any,
-        start: Any,
-        layer_sizes: Any,
-        features: Any,
-        available: Any,
-        axes: Any,
-        reward_axes: Any,
-        next_states: Any,
-        s_indices: Any,
-        a_indices: Any,
-        discount: Any,
-        terminal_rewards: Any,
-        **payoffs: Any,
-    ) -> tuple[Draft, bool]:
+        (transitions, losses, start, features, available, axes), hidden = traced.stand_ins(locals())
         draft = transitions
         if not isinstance(draft, Draft):
             checks.one_of(transitions=transitions, next_states=next_states)
-            name, paid = checks.one_of(**payoffs)
+            name, paid = checks.one_of(losses=losses, rewards=rewards, costs=costs)
             if s_indices is not None or a_indices is not None:
                 if not (axes is reward_axes is available is next_states is None):
                     raise InputError("s_indices go with no axes, available or next_states")
@@ -137,7 +115,8 @@ class MDP(Container):
         if any(layer.vary() for layer in tables.payouts):
             parts = self.dynamics, self.losses, self.reward_range, self.exists
             self._spread = Spread(tables.payouts, discount, *parts)
-        return draft, tables.ends or terminal_rewards is not None
+        if hidden:
+            traced.fill_in(self, draft, hidden, tables.ends or terminal_rewards is not None)
 
     def __repr__(self) -> str:
         return f"MDP(horizon={self.horizon}, states={self.states}, actions={self.actions})"
@@ -148,7 +127,7 @@ class MDP(Container):
         return spread.noise if (spread := self._unedited_spread()) else None
 
     @property
-    def outcomes(self) -> Outcomes | None:
+    def noise_for_devices(self) -> Outcomes | None:
         """The same for a device, on the scale of `sampled`."""
         return spread.outcomes if (spread := self._unedited_spread()) else None
 
@@ -163,7 +142,7 @@ class MDP(Container):
         result = copy.copy(self)
         result.losses, result.reward_range = checks.snapshot(wider.losses), wider.reward_range
         result._spread = wider
-        result._remember(same_losses=self.same_losses)
+        result.same_losses = self.same_losses
         return result
 
     def loss_tables(self, name: str, losses: Any) -> Float[np.ndarray, "K H S A"]:

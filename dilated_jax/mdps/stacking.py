@@ -45,7 +45,7 @@ def aligned(mdps: Sequence[MDP]) -> list[MDP]:
     """Copies on the host, from which everything is derived in the same structure and shapes."""
     _check_sizes(mdps)
     members, facts = list(map(copy.copy, mdps)), _common([mdp._facts() for mdp in mdps])
-    measures = [mdp._factors()[0] if facts.factor_error < np.inf else None for mdp in mdps]
+    measures = [mdp._factors[0] if facts.factor_error < np.inf else None for mdp in mdps]
     outcomes, masked = _outcomes(mdps), any(mdp.available is not None for mdp in mdps)
     ranged = all(mdp.reward_range is not None for mdp in mdps)
     shared = {

@@ -20,18 +20,18 @@ from dilated_jax.mdps.tables import Draft
 from dilated_jax.readers import axes as ax
 
 STAND_IN_LOSS = 0.5
+TRACEABLE = {"transitions": 0, "losses": STAND_IN_LOSS, "start": 0, "features": 0, "available": 1}
 
 
-def stand_ins(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The arguments that stand in for the traced ones, and the traced arrays."""
+def stand_ins(arguments: dict[str, Any]) -> tuple[list[Any], dict[str, Array]]:
+    """The `TRACEABLE` arguments and `axes`, with stand-ins in place, and the traced arrays."""
     traced = {name: x for name, x in arguments.items() if checks.is_traced(x)}
     for name in traced.keys() & {"rewards", "costs", "terminal_rewards"}:
         raise InputError(
             f"{name} is traced, but the range of the rewards must be concrete; scale them to "
             "[0, 1] and give them as losses, or build the MDPs outside and use mdps.stack"
         )
-    fill = {"transitions": 0, "losses": STAND_IN_LOSS, "start": 0, "features": 0, "available": 1}
-    for name in traced.keys() - fill.keys():
+    for name in traced.keys() - TRACEABLE.keys():
         raise checks.not_concrete(name)
     if traced and arguments["s_indices"] is not None:
         raise InputError("s_indices go with concrete arrays; give traced ones as dense tables")
@@ -41,9 +41,7 @@ def stand_ins(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Arra
             "concrete; scale them to [0, 1] and give them as losses"
         )
     traced = {name: jnp.asarray(x, float) for name, x in traced.items()}
-    plain: dict[str, Any] = {
-        name: np.full(x.shape, fill[name], float) for name, x in traced.items()
-    }
+    plain = arguments | {k: np.full(x.shape, TRACEABLE[k], float) for k, x in traced.items()}
     if "start" in traced:
         plain["start"].flat[0] = 1
     if "transitions" in traced:
@@ -53,7 +51,7 @@ def stand_ins(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Arra
             raise checks.wrong_shape("transitions", table, "[H, S, A, S] or [S, A, S]")
         np.moveaxis(table, order.index("next"), 0)[0] = 1
         plain["axes"] = order
-    return plain, traced
+    return [plain[name] for name in (*TRACEABLE, "axes")], traced
 
 
 def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool) -> None:
@@ -68,7 +66,7 @@ def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool)
             "terminal states and rewards need concrete transitions; give every state an action "
             "and its loss, or build the MDPs outside and use mdps.stack"
         )
-    facts, exists, sound = mdp._facts(), mdp.exists[..., None], []
+    same_losses, exists, sound = mdp.same_losses, mdp.exists[..., None], []
     own = len(draft.states)  # without a sink
 
     def by_pair(table: Array, rank: int, sink: float) -> Array:
@@ -95,7 +93,7 @@ def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool)
         weights = jnp.asarray(mdp.losses / STAND_IN_LOSS, float)
         mdp.losses = jnp.where(within, table.clip(0, 1), 1) * weights  # type: ignore[assignment]
         if "layer" not in order:
-            mdp._remember(same_losses=facts.same_losses)
+            mdp.same_losses = same_losses
     if "features" in traced:
         features = jnp.where(exists[..., None], by_pair(traced["features"], 4, 0), 0)
         largest = (features**2).sum(-1).max()
@@ -126,7 +124,7 @@ def _set_transitions(mdp: Container, table: Array, playable: Any, layered: bool)
     moves = Moves(chances, rows[-1], cumulative(chances), None, None)
     mdp.dynamics = Dynamics.from_leaves(mdp.shape, None, moves)
     if len(chances) > 1 and len(set(mdp.layer_sizes)) == 1:
-        mdp._remember(stationary=hidden_by_tracing("transitions", "[S, A, S] with horizon"))
+        mdp.stationary = hidden_by_tracing("transitions", "[S, A, S] with horizon")
     return (good | ~(playable & used[..., None])).all()
 
 

@@ -84,7 +84,7 @@ def arrange(
         mdp.refuse_stack()
     if kind == "bernoulli":
         return mdp, Bernoulli()
-    if kind == "mean" or not isinstance(mdp, MDP) or not (outcomes := mdp.outcomes):
+    if kind == "mean" or not isinstance(mdp, MDP) or not (outcomes := mdp.noise_for_devices):
         return mdp, Mean()
     for name, adversary in adversaries.items():
         if type(adversary) is not Fixed:
