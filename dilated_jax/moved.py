@@ -19,6 +19,27 @@ MOVED = {
     "learners.tabular.predictions": "learners.predictive.predictions",
     "learners.tabular.predictive": "learners.predictive.learner",
 }
+# Modules of `mdps` that were merged or moved, by their new homes.
+_FROM_MDPS = {
+    "mdps.checks": "sizes",
+    "mdps.container": "editable",
+    "mdps.families.linear": "linear_families",
+    "mdps.families.tabular": "families.hard",
+    "mdps.tables": "building building.draft building.rows building.scale building.tables",
+    "readers": "arrays loaders",
+    "readers.arrays": "arrays.reading arrays.rows",
+    "readers.axes": "arrays.axes arrays.labels",
+    "readers.cells": "titles loaders.numbers",
+    "readers.files": "files loaders.files loaders.matlab",
+    "readers.forms": "arrays.forms arrays.compact",
+    "readers.gym": "gym loaders.gym loaders.gym_source",
+    "readers.orders": "arrays.payoffs arrays.transitions",
+    "readers.rows": "loaders.columns loaders.sources",
+} | {
+    f"readers.{name}": f"loaders.{name}"
+    for name in "gym_compare gym_play gym_table outcomes sheet spreadsheet workspace".split()  # noqa: SIM905
+}
+MOVED |= {f"mdps.{old}": new for new, paths in _FROM_MDPS.items() for old in paths.split()}
 
 
 class _Finder:

@@ -14,15 +14,22 @@ class Round(NamedTuple):
 
     On continuous states `policy` is None, and `occupancy` holds the features `[H, d]` of the
     previous episode. Either way, `(occupancy * losses).sum()` is the learner's loss.
+
+    Attributes:
+        episode: its number, counted from 0.
+        key: a random key of the adversary's own, new in each episode.
+        policy: the learner's chances of each action in this episode.
+        occupancy: the chance that this policy visits each pair.
     """
 
-    episode: Int[Array, ""]  # counted from 0
+    episode: Int[Array, ""]
     key: Array
     policy: Float[Array, "H S A"] | None
     occupancy: Float[Array, "H S A"] | Float[Array, "H d"]
 
     @property
     def memory(self) -> None:
+        """What `init` or `update` last returned; None for an adversary that has no `init`."""
         return None
 
 
@@ -45,10 +52,20 @@ class Adversary(Protocol):
     """
 
     def prepare(self, mdp: MDP | ContinuousMDP, episodes: int) -> Any:
-        """Runs once, on the host. Returns a pytree of arrays for `losses`."""
+        """Runs once, before the first episode. Returns a pytree of arrays for `losses`.
+
+        Args:
+            mdp: its tables are traced if the MDP is an argument of `jit` or `vmap`.
+            episodes: the length T of the run.
+        """
 
     def losses(self, data: Any, round: Round) -> Array:
-        """One episode's losses `[H, S, A]`, or loss weights `[H, d]` on continuous states."""
+        """One episode's losses `[H, S, A]`, or loss weights `[H, d]` on continuous states.
+
+        Args:
+            data: what `prepare` returned, as JAX arrays.
+            round: the episode, a key, and the learner's policy.
+        """
 
 
 class FromFunction:

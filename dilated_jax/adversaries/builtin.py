@@ -31,6 +31,7 @@ def _must_stay_linear(mdp: AnyMDP) -> bool:
 class BuiltinAdversary(PytreeOptions):
     kind: ClassVar[str]
     name: str | None = None
+    """Its label in the results; by default its kind."""
 
     def whole_number(self, name: str) -> Any:
         """An option of `traced_integers`, as a tracer or a Python number."""
@@ -51,6 +52,7 @@ class Fixed(BuiltinAdversary):
     kind = "fixed"
     traced_integers = ("table",)
     table: Seed = 0
+    """The number of the table, from 0. It may be traced."""
 
     def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
         table, count = self.whole_number("table"), len(mdp.losses)
@@ -69,7 +71,9 @@ class _OverTables(BuiltinAdversary):
     """Plays with the MDP's loss tables, or with `tables` random ones drawn from `seed`."""
 
     tables: Count | None = None
+    """How many random loss tables to draw; by default it plays the MDP's own."""
     seed: Seed = 0
+    """Decides the random tables, and so needs `tables`."""
 
     def _tables(self, mdp: AnyMDP, needs_several: bool) -> np.ndarray:
         if self.tables is None and "seed" in self.model_fields_set:
@@ -84,9 +88,7 @@ class _OverTables(BuiltinAdversary):
         return tables
 
     def _random_tables(self, mdp: AnyMDP, count: int) -> np.ndarray:
-        check_memory(
-            f"{count} tables", 16 * count * mdp.losses.size // len(mdp.losses), "use fewer"
-        )
+        check_memory(f"{count} tables", 16 * count * mdp.losses[0].size, "use fewer")
         rng = np.random.default_rng([self.seed, 1])  # apart from an MDP drawn from the same seed
         if isinstance(mdp, ContinuousMDP):
             # Other weights cannot be shown to stay within [0, 1] on every state.
@@ -122,11 +124,12 @@ class Stochastic(_OverTables):
 
 
 class Switching(_OverTables):
-    """Cycles through the tables, `period` episodes each; by default a tenth of the run."""
+    """Cycles through the tables, `period` episodes each."""
 
     kind = "switching"
     traced_integers = ("period",)
     period: Count | None = None
+    """The episodes from one table to the next; by default a tenth of the run. It may be traced."""
 
     def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
         tables, period = self._tables(mdp, True), self.whole_number("period")
@@ -176,12 +179,15 @@ class Adaptive(_OverTables):
 
 
 class Recorded(BuiltinAdversary):
-    """Plays a given `sequence` of tables, or one from a NumPy `file`; `repeat` cycles it."""
+    """Plays given losses, one table an episode."""
 
     kind = "recorded"
     sequence: Any = None
+    """`[T, H, S, A]` losses, or `[T, H, d]` weights on continuous states. It may be traced."""
     file: Any = None
+    """In place of `sequence`: an .npy or .npz file, whose only array, or `losses`, is played."""
     repeat: bool = False
+    """Whether a sequence that is shorter than the run starts again; otherwise it is refused."""
 
     def prepare(self, mdp: AnyMDP, episodes: int) -> dict[str, Any]:
         if (self.sequence is None) == (self.file is None):

@@ -84,6 +84,10 @@ class Problem:
         """A finite problem of which nothing else is known.
 
         Args:
+            horizon: the number H of steps in an episode.
+            states: the number S of states in a layer.
+            actions: the number A of actions.
+            episodes: the length T of the run, for which constants are tuned.
             start: the distribution `[S]` of the first state, or "unknown"; state 0 by default.
             layer_sizes: `[H]`; layer h has the states below `layer_sizes[h]`.
             stationary: the transitions and the losses are the same in every layer.
@@ -122,6 +126,13 @@ class Problem:
 
     @staticmethod
     def from_mdp(mdp: MDP | ContinuousMDP, episodes: int, needs: Collection[str] = ()) -> "Problem":
+        """What a learner may know of an MDP.
+
+        Args:
+            mdp: finite or continuous, and perhaps traced.
+            episodes: the length T of the run, for which constants are tuned.
+            needs: any of "transitions", "features" and "simulator"; by default none of them.
+        """
         for need in set(needs) - set(NEEDS):
             raise unknown("need", need, NEEDS)
         if isinstance(mdp, ContinuousMDP):

@@ -1,4 +1,4 @@
-"""MDPs: the two containers, built-in families, and loaders."""
+"""MDPs: finite and continuous ones, built-in families, and the ways to read and stack them."""
 
 from dilated_jax.mdps.continuous import ContinuousMDP
 from dilated_jax.mdps.families.linear import continuous_low_rank, feature_lock, low_rank, puddles

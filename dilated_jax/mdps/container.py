@@ -95,15 +95,15 @@ class Container(Attributes):
     states: int
     actions: int
     layer_sizes: tuple[int, ...]
-    losses: Float[np.ndarray, "K H S A"]  # with the discount and the terminal rewards in them
+    losses: Float[np.ndarray, "K H S A"]
     start: Float[np.ndarray, "S"]
     features: Float[np.ndarray, "H S A d"] | None
     available: Bool[np.ndarray, "H S A"] | None  # None if every action is
-    reward_range: tuple[float, float] | None  # loss = (max - reward) / (max - min)
-    state_names: tuple[str, ...] | None  # None if they are the numbers from 0
+    reward_range: tuple[float, float] | None
+    state_names: tuple[str, ...] | None
     action_names: tuple[str, ...] | None
-    has_sink: bool  # whether the last state was added for episodes that have ended
-    notes: tuple[str, ...] = ()  # how the input was understood
+    has_sink: bool
+    notes: tuple[str, ...] = ()
     _spread: Spread | None
     _table: np.ndarray | None = None  # as it was handed out
     _seen: np.ndarray | None = None  # its values when `dynamics` was built; None if it is read-only
@@ -111,6 +111,7 @@ class Container(Attributes):
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """(H, S, A)."""
         return self.horizon, self.states, self.actions
 
     @property
@@ -120,8 +121,8 @@ class Container(Attributes):
 
     @property
     def dynamics(self) -> Dynamics:
-        """Once the dense table has been asked for, each access compares it with its copy."""
-        self.refuse_stack()
+        """The transitions as stored. Each access looks for edits of a dense table handed out."""
+        self._refuse_stack()
         return self._current_dynamics
 
     @dynamics.setter
@@ -215,14 +216,14 @@ class Container(Attributes):
         assert self.features is not None
         return self.features[h, : self.layer_sizes[h]].reshape(-1, self.features.shape[-1])
 
-    def refuse_stack(self) -> None:
+    def _refuse_stack(self) -> None:
         if np.ndim(self.start) > 1:
             raise InputError(
                 f"this is a stack of {len(self.start)} MDPs, where one is wanted; map over it "
                 "with jax.vmap, take one as stack[i], or give run a list"
             )
 
-    def void_unless(self, sound: Bool[Array, ""]) -> None:
+    def _void_unless(self, sound: Bool[Array, ""]) -> None:
         """Traced values cannot be refused. A start of NaN makes every expected loss NaN instead."""
         kept = self.start_support, self._cumulative_start, self.start_alias
         self.start = jnp.where(sound, jnp.asarray(self.start, float), jnp.nan)  # type: ignore[assignment]

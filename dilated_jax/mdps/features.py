@@ -15,7 +15,11 @@ LINEAR_ROUNDING = 1e-4
 
 
 def one_hot(mdp: MDP) -> MDP:
-    """The same MDP with one feature for each state-action pair, in which everything is linear."""
+    """The same MDP with one feature for each state-action pair, in which everything is linear.
+
+    Args:
+        mdp: a finite MDP, which is left as it is. Its own features, if any, are not kept.
+    """
     pairs = mdp.states * mdp.actions
     check_memory("one-hot features", 24 * mdp.horizon * pairs**2, "give the MDP features")
     result = copy.copy(mdp)

@@ -37,18 +37,28 @@ class MDP(Container):
         costs: in place of `rewards`, which are their negatives.
         next_states: in place of `transitions`, `[S, A]` or `[H, S, A]`: where each action leads.
         terminal_rewards: `[S]`, paid on the state after step H.
-        discount: weighs step h, from 0, by its h-th power, and terminal rewards by the H-th.
-        horizon: the number of layers.
+        discount: weighs step h, from 0, by its h-th power, and terminal rewards by the H-th;
+            1 by default.
+        horizon: the number of layers; by default, as many as `transitions` has.
         start: the distribution `[S]` of the first state, or its name; state 0 by default.
         layer_sizes: `[H]`; layer h has the states below `layer_sizes[h]`. The rest is padding.
+            By default every layer has all S states.
         features: `[H, S, A, d]` or `[S, A, d]`, of norm at most 1, for the linear learners.
-        available: booleans, `[S, A]` or `[H, S, A]`: the actions that may be played.
+        available: booleans, `[S, A]` or `[H, S, A]`, for the playable actions; by default all.
         axes: the order of the transitions' axes, such as "action state next"; also `layer`.
         reward_axes: the same for what is paid; also `table`. `next` is averaged out, and the
             values are repeated along an axis that is left out.
         s_indices: with `a_indices`, the pair of each row of transitions `[pairs, S]` and of
             rewards `[pairs]`, as in QuantEcon. The other pairs are unavailable.
         a_indices: see `s_indices`.
+
+    Attributes:
+        losses: `[K, H, S, A]`, with the discount and the terminal rewards in them.
+        reward_range: `(least, most)`, for loss = (most - reward) / (most - least). It is None
+            where losses were given.
+        state_names: None if the states are the numbers from 0; so is `action_names`.
+        has_sink: whether the last state was added for episodes that have ended.
+        notes: how the input was understood, in sentences.
     """
 
     def __init__(

@@ -64,6 +64,8 @@ class Payouts(NamedTuple):
 class Spread:
     """The payouts, one for each layer or one for all, and the tables that they average to."""
 
+    exists: Any = True  # for those that were pickled without it
+
     def __init__(
         self,
         payouts: list[Payouts],
@@ -98,7 +100,8 @@ class Spread:
         (least, most), (low, high) = self.extremes, self.reward_range or self.extremes
         if low <= least and most <= high:
             return self
-        rewards, exists = high - self.losses * (high - low), self.exists
+        rewards = high - self.losses * (high - low)
+        exists = np.broadcast_to(self.exists, rewards.shape[1:3])
         # Where every mean is 0, the range's upper end is only a stand-in.
         stand_in = (low, high) == (0, 1) and (self.losses[:, exists] > 0).all()
         low, high = min(low, least), max(0.0 if stand_in else high, most)
@@ -169,21 +172,16 @@ class PackedSpread(Spread):
         row = np.repeat(np.arange(len(first)), np.diff(offsets))
         entry = first[row] + np.arange(len(row)) - offsets[row]
         after = np.where(entry == last[row], 1, np.roll(rows.before, -1)[entry])
-        if len(rows.bounds) > 1:
-            losses = losses[:, row * len(rows.bounds) // len(first) % losses.shape[1], entry][
-                :, None
-            ]
+        if (layers := len(rows.bounds)) > 1:  # each entry then belongs to one layer
+            layer = row * layers // len(first) % losses.shape[1]
+            losses = losses[:, None, layer, entry]
         else:
             losses = losses[..., entry]
         if wider and self.reward_range:
             low, high = self.reward_range
             losses = (high - wider[1] + losses * (wider[1] - wider[0])) / (high - low)
-        return Noise(
-            offsets,
-            np.asarray(after - rows.before[entry]),
-            np.asarray(rows.outcomes[entry]),
-            losses,
-        )
+        chances: Any = after - rows.before[entry]
+        return Noise(offsets, chances, np.asarray(rows.outcomes[entry]), losses)
 
 
 def _all_equal(arrays: tuple[np.ndarray, ...]) -> bool:

@@ -107,7 +107,7 @@ def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool)
         start: Any = jnp.pad(traced["start"].ravel(), (0, mdp.states - own))
         mdp.start, good = _distributions(start, mdp.exists[0])  # type: ignore[assignment]
         sound.append(good)
-    mdp.void_unless(jnp.stack([x.all() for x in sound]).all())
+    mdp._void_unless(jnp.stack([x.all() for x in sound]).all())
 
 
 def _set_transitions(mdp: Container, table: Array, playable: Any, layered: bool) -> Bool[Array, ""]:

@@ -68,13 +68,18 @@ def load(
 ) -> MDP:
     """Read named arrays, or a table with a row for each transition.
 
-    The other arguments are those of `MDP`, and take the place of the file's own.
+    Each argument that is given takes the place of the file's own.
 
     Args:
         path: an .npz or .mat file, a dictionary or an xarray dataset, whose arrays are named like
             the arguments of `MDP`, or `P` and `R`; or a CSV file, a workbook or a data frame.
-        start: a state, or a distribution.
+        horizon: the number of layers; needed unless the file gives it, or has layers.
+        axes: the order of the axes of an array of transitions; by default, the one that fits.
+        reward_axes: the same for what is paid.
+        start: a state, or a distribution; by default the file's own, or else its first state.
         rewards: a second file or data frame, or an array.
+        terminal_rewards: `[S]`, or a dictionary by state, paid on the state after step H.
+        discount: weighs step h, from 0, by its h-th power; by default the file's own, or else 1.
         samples: the rows are a log of steps, from which the MDP is estimated.
     """
     paid = None if rewards is None else _payoffs(rewards)

@@ -31,7 +31,13 @@ def from_gymnasium(environment: Any, horizon: int, **options: Any) -> MDP:
     The outermost `P` is read, and held against seeded calls of `reset()` and `step()`. Rewards
     are averaged over next states. States that are 0, 1, ... keep their numbers, and others their
     names. One more state is added last: a sink with reward 0, which every terminating transition
-    enters. The options `start`, `terminal_rewards` and `discount` are as in `load`.
+    enters.
+
+    Args:
+        environment: a Gymnasium environment, its id, or a table `P[state][action]`.
+        horizon: the number H of steps in an episode.
+        **options: `start`, `terminal_rewards` and `discount`, as in `load`; the start is by
+            default the environment's own. Beside an id, the others go to `gymnasium.make`.
     """
     if horizon is None:
         raise InputError("an environment needs a horizon; give one")

@@ -81,7 +81,7 @@ def arrange(
 ) -> tuple[Any, Mean]:
     """The MDP, scaled so that all that is shown lies in [0, 1], and the feedback."""
     if isinstance(mdp, MDP):
-        mdp.refuse_stack()
+        mdp._refuse_stack()
     if kind == "bernoulli":
         return mdp, Bernoulli()
     if kind == "mean" or not isinstance(mdp, MDP) or not (outcomes := mdp.noise_for_devices):
@@ -100,7 +100,7 @@ def arrange(
         paid = jnp.asarray(outcomes.losses, float)[table]
         # `sampled` cannot refuse traced losses, and a NaN start shows in every curve.
         mdp, within = copy.copy(mdp), (jnp.abs(paid - 0.5) <= 0.5 + checks.VALUE_ROUNDING).all()
-        mdp.void_unless(within)
+        mdp._void_unless(within)
     else:
         paid = outcomes.losses[min(table, len(mdp.losses) - 1)]  # `Fixed` refuses a missing table
     return mdp.sampled(), Sampled(outcomes.rows, paid)

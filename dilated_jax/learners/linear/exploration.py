@@ -14,9 +14,9 @@ from dilated_jax.errors import error_context
 from dilated_jax.learners.linear.shared import tabulate
 from dilated_jax.learners.problem import Problem
 from dilated_jax.mdps import checks
-from dilated_jax.mdps.loaders.files import read_array
 from dilated_jax.options import canonical
 from dilated_jax.pytree_options import is_traced
+from dilated_jax.readers.files import read_array
 
 Explorer = Callable[[Any, Array], Float[Array, "A"]]
 
