@@ -63,6 +63,18 @@ def test_the_least_recently_used_entries_go_and_other_files_stay(tmp_path, monke
     assert jax.config.values["jax_compilation_cache_dir"] == str(folder)
 
 
+def test_the_timings_of_gpu_kernels_count_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    (timings := tmp_path / "xla_gpu_per_fusion_autotune_cache_dir").mkdir()
+    old, new = (timings / f"{number}.textproto" for number in (1, 3))
+    for path in (old, new):
+        path.write_bytes(bytes(1000))
+        os.utime(path, (int(path.stem),) * 2)
+    program = store(tmp_path, 2)
+    dj.cache_compilations(tmp_path)
+    assert (old.exists(), program.exists(), new.exists()) == (False, True, True)
+
+
 def test_a_folder_that_jax_was_given_is_repaired_but_not_trimmed(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 10)
     whole, cut = store(tmp_path, 1), store(tmp_path, 2)

@@ -12,6 +12,7 @@ from dilated_jax.errors import InputError
 
 MOST_BYTES = 1e9
 ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # as JAX names them; other files are left alone
+AUTOTUNING = "xla_gpu_per_fusion_autotune_cache_dir"  # where JAX keeps its timings of GPU kernels
 CHECKED = ".dilated-jax-checked.json"  # the entries found whole, so that each is read only once
 ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
@@ -55,18 +56,19 @@ def _made(folder: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _entries(folder: Path) -> dict[Path, os.stat_result]:
+def _entries(folder: Path, *others: Path) -> dict[Path, os.stat_result]:
     """A folder that is missing or read-only, or that another process tidies, stops no run."""
+    programs = (path for path in folder.glob("*-cache") if ENTRY.fullmatch(path.name))
     entries = {}
-    for path in folder.glob("*-cache"):
-        if ENTRY.fullmatch(path.name):
-            with suppress(OSError):
-                entries[path] = path.stat()
+    for path in (*programs, *others):
+        with suppress(OSError):
+            entries[path] = path.stat()
     return entries
 
 
 def _trim(folder: Path) -> None:
-    entries, size = _entries(folder), 0
+    timings = filter(os.path.isfile, folder.glob(f"{AUTOTUNING}/**/*"))
+    entries, size = _entries(folder, *timings), 0
     for path in sorted(entries, key=lambda path: -entries[path].st_atime):
         size += entries[path].st_size
         if size > MOST_BYTES:
