@@ -65,9 +65,10 @@ def test_a_whole_jacobian_takes_little_memory():
     assert jacobian.memory_analysis().temp_size_in_bytes < 1e6
 
 
-def test_targets_may_take_turns(monkeypatch):
-    kernel, arguments = cases()["bounds"]
-    monkeypatch.setattr(plain, "MOST_AT_ONCE", 5 * 18)
+@pytest.mark.parametrize("horizon", [3, 6, 7])
+def test_targets_may_take_turns(monkeypatch, horizon):
+    kernel, arguments = cases(H=horizon)["bounds"]
+    monkeypatch.setattr(plain, "MOST_AT_ONCE", 8 * 18)
     with target_backend("gpu"):
         in_turns = jax.jit(kernel)(*arguments)
     assert_allclose(in_turns, jax.jit(kernel)(*arguments), atol=1e-6)

@@ -97,25 +97,30 @@ def reach_bounds(
     return jnp.stack([jnp.concatenate([first[None], side * bounds]) for side, bounds in later])
 
 
-def _sweep(values: Float[Array, "sides L K S"], *layers: Array) -> Float[Array, "sides L K S"]:
-    """Take `values[:, l]` back through the layers l, ..., 0 of the policy and its bounds."""
+def _sweep(values: Float[Array, "sides L K S"], *tables: Array) -> Float[Array, "sides L K S"]:
+    """Take `values[:, l]` back through the layers l, ..., 0 of the policy and its bounds.
 
-    def sweep(target: tuple[Array, Array]) -> Array:
-        values, top = target
+    That is l + 1 steps, so layers l and L - 1 - l share one loop, of L + 1 steps for every l.
+    """
+    sides, layers, targets, states = values.shape
+    pairs = (layers + 1) // 2
+    at_once = targets_at_once(sides * targets, pairs * tables[1][0].size)
 
-        @jax.checkpoint  # so that reverse mode keeps S numbers a step, and not S·A·S
-        def backward(values: Array, layer: tuple[Array, ...]) -> tuple[Array, None]:
-            h, policy, lower, upper = layer
-            earlier = (policy * greedy(values, lower, upper)).sum(-1)
-            return jnp.where(h <= top, earlier, values), None
+    def sweep_pair(top: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        @jax.checkpoint  # so that reverse mode keeps S numbers a target and step, and not S·A·S
+        def backward(carry: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
+            swept = jnp.where(t == top + 1, carry[1], carry[0])
+            later = jnp.where(t == top + 1, second, carry[1])
+            policy, *bounds = (table[jnp.where(t <= top, top, layers) - t] for table in tables)
+            step = jax.checkpoint(lambda v: (policy * greedy(v, *bounds)).sum(-1))  # likewise
+            return (swept, lax.map(step, later, batch_size=at_once)), None
 
-        return lax.scan(backward, values, (numbers, *layers), reverse=True)[0]
+        return lax.scan(backward, (first, first), jnp.arange(layers + 1))[0]
 
-    numbers = jnp.arange(values.shape[1])
-    tops = jnp.broadcast_to(numbers[:, None], values.shape[:3]).ravel()
-    at_once = targets_at_once(len(tops), layers[1][0].size)
-    swept = lax.map(sweep, (lax.collapse(values, 0, 3), tops), batch_size=at_once)
-    return swept.reshape(values.shape)
+    values = values.swapaxes(0, 1).reshape(layers, -1, states)
+    early, late = jax.vmap(sweep_pair)(jnp.arange(pairs), values[:pairs], values[::-1][:pairs])
+    swept = jnp.concatenate([early[: layers - pairs], late[::-1]])
+    return swept.reshape(layers, sides, targets, states).swapaxes(0, 1)
 
 
 def targets_at_once(targets: int, entries: int) -> int:
