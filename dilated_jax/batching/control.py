@@ -45,20 +45,19 @@ def batch_cond(
     change: Callable[..., Tree],
     state: Tree,
     *given: Any,
-    costly: bool = False,
 ) -> Tree:
     """`change(state, *given)` in every run of a batch or in none, by a `vote` such as `jnp.any`.
 
     `when` would hold the outvoted runs still, at the cost of two more passes over their state.
     Here the caller must see to it that they come to no harm. `change` may close over no array.
-    An accelerator votes only on a `costly` change, as in `when`.
+    An accelerator takes no vote, which would make it wait, and its devices talk.
     """
-    if not (on_cpu() or costly):
+    if not on_cpu():
         return when(condition, lambda state: change(state, *given), state)
 
     @jax.custom_batching.custom_vmap
     def alone(condition: Array, state: Tree, given: tuple) -> Tree:
-        return when(condition, lambda state: change(state, *given), state, costly=True)
+        return when(condition, lambda state: change(state, *given), state)
 
     @alone.def_vmap
     def batch(size: int, mapped: list, condition: Array, state: Tree, given: tuple) -> tuple:
@@ -72,7 +71,7 @@ def batch_cond(
             # XLA would do the work on the parts that do not change before the vote.
             return vmap_last(change)(*barrier(state), *given)
 
-        state = from_lanes(when(vote(condition), step, state, costly=True))
+        state = from_lanes(when(vote(condition), step, state))
         return state, jax.tree.map(lambda _: True, state)
 
     return alone(condition, state, given)
@@ -84,8 +83,11 @@ def when_due(
     """`change(state, *given)` if `condition`, for a costly change that each run makes seldom.
 
     In a batch the runs that are due take turns, and the others' tables are not touched. If many
-    are due, or on an accelerator, all make the change and those keep it.
+    are due, all make the change and those keep it. So they always do on an accelerator.
     """
+    if not on_cpu():
+        return when(condition, lambda state: change(state, *given), state)
+
     # A rule for `vmap` sees only arguments, so whatever the change reads must become some.
     traced = jax.make_jaxpr(lambda state: change(state, *given))(state)
     tables, structure = jax.tree.flatten(state)
@@ -122,7 +124,7 @@ def when_due(
             tables = [lax.dynamic_update_slice_in_dim(*pair, lane, -1) for pair in pairs]
             return waiting.at[lane].set(False), tables
 
-        takes_turns = on_cpu() and size > 1 and mapped[0]
+        takes_turns = size > 1 and mapped[0]
         many = due.sum() > takes_turns * max(1, size // LANES_A_TURN)
         tables = _once(many, all_at_once, tables)
         if takes_turns:

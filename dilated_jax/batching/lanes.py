@@ -35,8 +35,17 @@ plain_vmap = jax.make_user_context(False)
 coming_lanes = jax.make_user_context(1)
 
 
+def backend() -> str:
+    return target_backend.value or jax.default_backend()
+
+
 def on_cpu() -> bool:
-    return (target_backend.value or jax.default_backend()) == "cpu"
+    return backend() == "cpu"
+
+
+def epsilon(dtype: Any) -> float:
+    """The relative size of rounding. A TPU's float64 is two float32, with 48 bits at best."""
+    return max(float(jnp.finfo(dtype).eps), 2.0**-44 if backend() == "tpu" else 0)
 
 
 def uses_references(jaxpr: Any) -> bool:

@@ -7,7 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from dilated_jax.batching.lanes import on_cpu
 from dilated_jax.batching.threefry import random_words
+
+PROPOSALS = 10  # on an accelerator; all are rejected for less than one variate in 10¹³
 
 
 def uniforms(key: Array, shape: tuple[int, ...], draw: Array | int = 0) -> Float[Array, "*shape"]:
@@ -37,7 +40,11 @@ def gammas(key: Array, *tables: Array) -> list[Array]:
         return draw + 1, jnp.where((found < 0) & accepted, d * (1 + e) ** 3, found)
 
     first = jnp.int32(0), jnp.where(a > 0, -1, jnp.zeros_like(a))
-    found = lax.while_loop(lambda carry: carry[1].min() < 0, propose, first)[1]
+    if on_cpu():
+        found = lax.while_loop(lambda carry: carry[1].min() < 0, propose, first)[1]
+    else:
+        found = lax.fori_loop(0, PROPOSALS, lambda _, carry: propose(carry), first)[1]
+        found = jnp.where(found < 0, d, found)
     found *= jnp.exp(jnp.log(uniforms(keys[1], a.shape)) / a)
     parts = lax.split(found, [table.size for table in tables])
     return [part.reshape(table.shape) for part, table in zip(parts, tables, strict=True)]

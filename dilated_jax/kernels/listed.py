@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from dilated_jax.batching.lanes import Layer, greatest, materialize, single_lane
 from dilated_jax.kernels.sampling import lookup
+from dilated_jax.kernels.sums import add_at
 from dilated_jax.kernels.transitions import at_layer
 
 BLOCK = 512
@@ -141,7 +142,7 @@ def _sums(
         codes, counts, *rest = materialize([_block(table, block, h) for table in columns])
         places, terms = term(*divmod(codes.astype(jnp.uint32), states), lane, *tables, *rest)
         places, terms = materialize((places * lanes + lane, terms * counts.astype(terms.dtype)))
-        return sums.at[places].add(terms, mode="promise_in_bounds")
+        return add_at(sums, places, terms)
 
     length = lookup(moves.length, h, lane)
     sums = lax.fori_loop(

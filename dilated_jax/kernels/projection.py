@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from dilated_jax.batching.lanes import (
     LONGEST_CHAIN,
+    epsilon,
     greatest,
     inner,
     larger,
@@ -76,7 +77,7 @@ def row_scales(weights: Rows, bounds: Bounds, guess: ByRow, going: Bool[Array, "
     The sum is linear in λ until an entry meets a bound, so Newton's method is soon exact. Where it
     leaves the bracket around λ, the bracket is halved.
     """
-    rounding = 4 * jnp.finfo(weights.dtype).eps
+    rounding = 4 * epsilon(weights.dtype)
     # Bounds of no width may miss 1 by rounding.
     goal = materialize(jnp.clip(1, *(total(bound, 3) for bound in bounds)))
 

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from dilated_jax.batching.lanes import Layer, inner, materialize, on_cpu, scan_layers
 from dilated_jax.kernels.matrices import matmul
 from dilated_jax.kernels.sampling import lookup
+from dilated_jax.kernels.sums import add_at
 
 SMALLEST_MATMUL = 16
 MOST_SLOTS = 16
@@ -74,7 +75,7 @@ class Distinct(NamedTuple):
 
     def arrivals(self, h: Layer, flows: Float[Array, "S A"]) -> Float[Array, "S"]:
         rows = at_layer(self.rows, h)
-        return matmul(_add_at(jnp.zeros_like(rows[:, 0]), at_layer(self.choices, h), flows), rows)
+        return matmul(add_at(jnp.zeros_like(rows[:, 0]), at_layer(self.choices, h), flows), rows)
 
 
 class Empirical(NamedTuple):
@@ -183,11 +184,11 @@ class Sparse(NamedTuple):
     def arrivals(self, h: Layer, flows: Float[Array, "S A"]) -> Float[Array, "S"]:
         chances, spilt_chances, successors, pairs, spilt_successors = self._layer(h)
         arrived = jnp.zeros_like(flows[:, 0])
-        arrived = _add_at(arrived, successors, chances * flows)
+        arrived = add_at(arrived, successors, chances * flows)
         if not len(pairs):
             return arrived
         spilt = spilt_chances * lookup(flows.ravel(), pairs)
-        return _add_at(arrived, spilt_successors, spilt)
+        return add_at(arrived, spilt_successors, spilt)
 
     def _mean(self, h: Layer, values: Array, centre: Array | None, paid: Any = None) -> Array:
         """The mean of the next values, or of their squared distances from `centre`."""
@@ -202,16 +203,12 @@ class Sparse(NamedTuple):
         mean: Any = sum(chances[k] * term for k, term in enumerate(terms))
         if not len(pairs):
             return mean
-        return _add_at(mean.ravel(), pairs, spilt_chances * spilt).reshape(mean.shape)
+        return add_at(mean, pairs, spilt_chances * spilt)
 
     def _layer(self, h: Layer) -> tuple[Array, ...]:
         chances, successors, *spilt = (at_layer(table, h) for table in (self.chances, *self.slots))
         in_slots = chances[: successors.size].reshape(successors.shape)
         return in_slots, chances[successors.size :], successors, *spilt
-
-
-def _add_at(sums: Array, places: Array, terms: Array) -> Array:
-    return sums.at[places.ravel().astype(jnp.uint32)].add(terms.ravel(), mode="promise_in_bounds")
 
 
 def pack(layers: list[Any]) -> Sparse:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
@@ -68,9 +69,10 @@ class QLearning(BuiltinLearner):
         n, old = visits[h, x, a].astype(float), Sum(*(table[h, x, a] for table in q))
         target = losses + jnp.append(values[1:], 0) - c.bonus_scale * c.bonus_width / jnp.sqrt(n)
         new = old.plus((H + 1) / (H + n) * (target - old.value))
-        q = Sum(*(table.at[h, x, a].set(entries) for table, entries in zip(q, new, strict=True)))
+        q = jax.tree.map(lambda table, new: table.at[h, x, a].set(new, unique_indices=True), q, new)
 
-        state = State(c, visits, q, policy.at[h, x].set(greedy(q.value[h, x], available)))
+        policy = policy.at[h, x].set(greedy(q.value[h, x], available), unique_indices=True)
+        state = State(c, visits, q, policy)
         if c.restart:
             due = (episode + 1) % c.restart == 0
             state = when(due, lambda _: self.start(problem, c, key), state)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from dilated_jax.kernels.sampling import flat_index
+from dilated_jax.kernels.sums import add_at
 from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 
@@ -38,12 +40,12 @@ class Predictions(NamedTuple):
         visits = self.visits.at[steps].add(1)
         n = visits[steps].astype(float)
         expected = jnp.where(n == 1, losses, self.own[steps])
-        own = self.own.at[steps].set(
-            expected + jnp.maximum(1 / n, LEAST_RATE) * (losses - expected)
-        )
+        updated = expected + jnp.maximum(1 / n, LEAST_RATE) * (losses - expected)
+        own = self.own.at[steps].set(updated, unique_indices=True)
         pooled, pooled_visits = self.pooled, self.pooled_visits
         if pool:
-            pooled_visits = pooled_visits.at[x, a].add(1)
+            pairs = flat_index(pooled, x, a)
+            pooled_visits = add_at(pooled_visits, pairs, jnp.ones_like(losses))
             terms = jnp.minimum(pooled_visits[x, a], LONGEST_MEAN)
-            pooled = pooled.at[x, a].add((losses - pooled[x, a]) / terms)
+            pooled = add_at(pooled, pairs, (losses - pooled[x, a]) / terms)
         return Predictions(own, visits, pooled, pooled_visits), expected

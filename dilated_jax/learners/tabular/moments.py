@@ -33,7 +33,7 @@ class Sum(NamedTuple):
 
     def plus_at(self, place: Place, terms: Float[Array, "n"]) -> "Sum":
         """`plus` at n entries, which may repeat. Their terms meet in `excess` first."""
-        gathered = Sum(self.value, add_at(self.excess, place, -terms))
+        gathered = Sum(self.value, sums.add_at(self.excess, place, -terms))
         return put(gathered, place, take(gathered, place).plus(jnp.zeros_like(terms)))
 
 
@@ -59,10 +59,6 @@ def put(tables: Any, place: Place, entries: Any) -> Any:
     return jax.tree.map(write, tables, *barrier(entries))
 
 
-def add_at(table: Array, place: Place, terms: Array) -> Array:
-    return table.ravel().at[place].add(terms, mode="promise_in_bounds").reshape(table.shape)
-
-
 class Moments(NamedTuple):
     visits: Int[Array, "#H S A"]
     mean: Sum
@@ -82,12 +78,13 @@ class Moments(NamedTuple):
 
     def meet(self, problem: Problem, trajectory: Trajectory) -> "Moments":
         """Welford's update, for all of an episode's visits to a pair at once."""
-        x, a, losses = trajectory
+        x, _, losses = trajectory
 
         def by_pair(terms: Array) -> Array:
             if len(self.visits) == len(terms):
                 return jnp.where(visited_pairs(problem, trajectory), terms[:, None, None], 0)
-            return jnp.zeros(self.visits.shape, terms.dtype).at[0, x, a].add(terms)
+            zeros = jnp.zeros(self.visits.shape, terms.dtype)
+            return sums.add_at(zeros, steps_in(zeros, trajectory), terms)
 
         residuals = losses - at_steps(self.mean.value, trajectory)
         visits, total = self.visits + by_pair(jnp.ones(len(x), jnp.int32)), by_pair(residuals)
@@ -99,7 +96,7 @@ class Moments(NamedTuple):
     def meet_in_place(self, trajectory: Trajectory) -> "Moments":
         """`meet` with no pass over the tables, for an episode that does not plan."""
         place, losses = steps_in(self.visits, trajectory), trajectory.losses
-        visits = add_at(self.visits, place, jnp.ones(len(losses), jnp.int32))
+        visits = sums.add_at(self.visits, place, jnp.ones(len(losses), jnp.int32))
         residuals = losses - take(self.mean.value, place)
         mean, squares = self.mean.plus_at(place, residuals / take(visits, place)), self.squares
         if squares is not None:

@@ -75,7 +75,9 @@ class Watch(NamedTuple):
             chance - (1 - FAST) * z,
         )
         new = Notes(*barrier(*new))
-        notes = self.notes.at[:, steps].set(jnp.stack(new), mode="promise_in_bounds")
+        notes = self.notes.at[:, steps].set(
+            jnp.stack(new), mode="promise_in_bounds", unique_indices=True
+        )
 
         # Does an action cost more when it is likelier than usual?
         score = jnp.where(k > 0, z * (residual - LEAST_SLOPE * z), 0).sum()
