@@ -26,7 +26,7 @@ class Hold(NamedTuple):
         return cls(jnp.int32(0), jnp.zeros_like(visits))
 
     def meet(
-        self, visits: Visits, trajectory: Trajectory, episode: Array
+        self, visits: Visits, trajectory: Trajectory, episode: Array, urgent: Array | bool = False
     ) -> tuple["Hold", Trajectory]:
         """Decide from the `visits` before this episode. Count it with the trajectory returned.
 
@@ -36,7 +36,7 @@ class Hold(NamedTuple):
         then = at_steps(self.visits, trajectory)
         since = at_steps(visits, trajectory) - then
         grown = ((since > 0) & (since >= then - since)).any()
-        age = jnp.where(grown | (self.age >= episode // GROWTH), 0, self.age + 1)
+        age = jnp.where(urgent | grown | (self.age >= episode // GROWTH), 0, self.age + 1)
         age, trajectory = barrier(age, trajectory)
         return self._replace(age=age), trajectory
 

@@ -32,13 +32,13 @@ class Seen:
         n = self.counts(h, x, a).sum()
         return self.counts(h, x, a) / max(n, 1), n
 
-    def see(self, states, actions, losses):
+    def see(self, states, actions, losses, urgent=False):
         """Also decides whether a held policy is `due` for a plan."""
         self.t += 1
         pairs = list(map(self.pair, range(len(states)), states, actions))
         visits = [(self.since[p], len(self.history[p]) - self.since[p]) for p in pairs]
         self.due = any(since and since >= before / 2 for since, before in visits)
-        self.due |= self.t - self.planned >= self.t / 10
+        self.due |= urgent or self.t - self.planned >= self.t / 10
         for pair in pairs:
             self.since[pair] += 1
         if self.due:
@@ -78,7 +78,10 @@ class LiteralWatchful(Seen):
         steps = list(zip(range(len(states)), states, actions, strict=True))
         self.evidence = self.watch(steps, losses)
         before = {self.pair(*step): self.losses(*step) for step in steps}
-        self.see(states, actions, losses)
+        pairs = np.prod(self.shape[1:] if self.pooled else self.shape)
+        rare = [s for s in steps if self.policy[s] < 1 / pairs and len(self.losses(*s))]
+        lucky = any(losses[s[0]] < self.losses(*s).mean() - 1e-4 for s in rare)
+        self.see(states, actions, losses, lucky)
         for pair, old in before.items():
             new = self.losses(*pair)
             if len(old) and new.var() > 4 * old.var() + 1e-6 and new.mean() < old.mean():

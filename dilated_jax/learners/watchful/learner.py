@@ -136,15 +136,16 @@ def _count_moves(state: State, problem: Problem, trajectory: Trajectory) -> Stat
 
 
 def _watch(state: State, problem: Problem, trajectory: Trajectory, episode: Array) -> State:
-    watch, evidence = state.watch.meet(trajectory, state.calm.policy, state.calm.losses)
+    watch, evidence, lucky = state.watch.meet(trajectory, state.calm.policy, state.calm.losses)
     rings = (state.alarm == 0) & (evidence > state.predictive.constants.threshold)
     alarm = jnp.where(rings, episode + 1, state.alarm).astype(jnp.int32)
     t, calm, hold = (episode + 1).astype(float), state.calm, state.hold
     if hold is None:
         calm = calm.meet(problem, trajectory, t)
     else:
-        alarm, trajectory = barrier(alarm, trajectory)
-        hold, trajectory = hold.meet(calm.losses.visits, trajectory, episode)
+        # The watch sees a change only in what is played, so a rare action's luck cannot wait.
+        alarm, lucky, trajectory = barrier(alarm, lucky, trajectory)
+        hold, trajectory = hold.meet(calm.losses.visits, trajectory, episode, lucky)
         calm = calm.meet_in_place(trajectory, t)
     calm = calm.meet_outcomes(problem, trajectory, state.predictive.moves)
     return State(state.predictive, calm, watch, alarm, hold)

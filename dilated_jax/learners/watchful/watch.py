@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dilated_jax.batching.control import barrier
 from dilated_jax.learners.interface import Trajectory
@@ -19,6 +19,7 @@ MARGIN = 0.1  # keeps the stakes finite where a mean is near 0 or 1
 # for a slope of losses on chances, and for some more evidence for each pair.
 LEAST_SLOPE = 0.1
 LUCK_OF_A_PAIR = 1 / 8
+ROUNDING = 1e-4
 
 
 class Notes(NamedTuple):
@@ -45,8 +46,10 @@ class Watch(NamedTuple):
 
     def meet(
         self, trajectory: Trajectory, policy: Float[Array, "H S A"], past: Moments
-    ) -> tuple["Watch", Float[Array, ""]]:
-        """Compare an episode with the `past`. Also give the strongest evidence that it touched."""
+    ) -> tuple["Watch", Float[Array, ""], Bool[Array, ""]]:
+        """Compare an episode with the `past`. Also give the strongest evidence that it touched, and
+        whether a rare action cost less than its mean.
+        """
         (x, a, losses), (H, S, A) = trajectory, policy.shape
         assert past.squares is not None
         steps = ((jnp.arange(H, dtype=x.dtype) * S + x) * A + a).astype(jnp.uint32)
@@ -84,4 +87,7 @@ class Watch(NamedTuple):
         watch = Watch(notes, self.scores + score, self.squares + score**2)
         reaction = jnp.maximum(watch.scores, 0) ** 2 / (1.6 * (watch.squares + 0.1))
         change = jnp.maximum(new.fast_wealth, new.slow_wealth).max()
-        return watch, jnp.maximum(change, reaction - LUCK_OF_A_PAIR * past.visits.size)
+        # The more pairs, the dearer a plan, and the rarer must be an action that can call for one.
+        pairs = past.visits.size
+        lucky = ((chance < 1 / pairs) & (residual < -ROUNDING)).any()
+        return watch, jnp.maximum(change, reaction - LUCK_OF_A_PAIR * pairs), lucky
