@@ -12,7 +12,7 @@ import dilated_jax as dj
 from benchmarks.report import print_table
 from dilated_jax.batching.lanes import target_backend
 from dilated_jax.execution.plan import Plan, Settings
-from dilated_jax.execution.runner import Simulation
+from dilated_jax.execution.runner import Runner
 
 # Each operation goes to the first stage whose `jax.named_scope` it carries.
 STAGES = ("occupancy_bounds", "backup", "epochs", "counts", "weights", "sampling", "evaluation")
@@ -34,11 +34,10 @@ def shares(shape: tuple[int, int, int], seeds: int, episodes: int) -> Counter[st
         [dj.adversaries.Fixed()],
         Settings(episodes=episodes, seeds=seeds),
     )
-    simulation = Simulation(plan)
-    (program,), (size,) = simulation.programs, simulation.piece_sizes
-    carry, _ = program.advance(
-        program.start([plan.entries[0].constants] * size, np.arange(size)), 0, episodes
-    )
+    runner = Runner(plan)
+    (program,), (size,) = runner.programs, runner.piece_sizes
+    runs = np.c_[np.zeros(size, int), np.arange(size)]
+    carry, _ = program.advance(program.start(runs), 0, episodes)
     jax.block_until_ready(carry)
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):

@@ -11,9 +11,9 @@ import dilated_jax as dj
 from benchmarks.baseline import run_c
 from benchmarks.report import episodes_a_second, median_seconds, print_table
 from dilated_jax.execution import devices
-from dilated_jax.execution.compiler import compile_tuned
 from dilated_jax.kernels.matrices import matmul
 from dilated_jax.learners import LinearMDP, LinearQ
+from dilated_jax.simulation.compiler import compile_tuned
 
 N, GAMMA = 256, 0.01
 SERIES = {4: 1024, 16: 256, 64: 64, 256: 16}

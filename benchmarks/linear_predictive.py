@@ -37,7 +37,7 @@ def compiled_seconds(mdp: dj.MDP, learner: LinearPredictive, episodes: int) -> f
     plan = Plan(mdp, [learner], [dj.adversaries.Fixed()], settings)
     program = Program(plan, plan.groups[0])
     size = pieces.fit(program)  # the runner plays the seeds so many at a time
-    carry = program.start([plan.entries[0].constants] * size, plan.seeds[:size])
+    carry = program.start(np.c_[np.zeros(size, int), np.arange(size)])
     carry, _ = jax.block_until_ready(program.advance(carry, 0, FULL))
     times = []
     for first in range(FULL, plan.episodes, episodes):

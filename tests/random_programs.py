@@ -17,7 +17,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from dilated_jax.batching.transform import vmap_last
-from dilated_jax.execution.compiler import compile_tuned
+from dilated_jax.simulation.compiler import compile_tuned
 
 FLOATS = ["float32", "float32", "float16", "bfloat16"]
 INTEGERS = ["int32", "int32", "int8", "uint8", "uint32"]

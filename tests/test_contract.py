@@ -21,7 +21,6 @@ from dilated_jax.execution.plan import Plan, Settings
 from dilated_jax.execution.program import Program
 from dilated_jax.experiment import folder
 from dilated_jax.experiment.file import LEARNERS
-from dilated_jax.learners.problem import as_arrays
 
 MDP = dj.mdps.low_rank(2, 3, 3, 3, seed=11)
 RUN = {"episodes": 1500, "seeds": 2, "records": 5}
@@ -140,15 +139,11 @@ def chunk_of(mdp, learner, **settings):
         mdp, [learner], [Stochastic(), dj.adversaries.Adaptive()], Settings(**RUN, **settings)
     )
     program = Program(plan, plan.groups[0])
-    constants = jax.tree.map(lambda x: x[None], as_arrays(plan.entries[0].constants))
 
-    def play(shared, constants, seeds):
-        carry = jax.vmap(program.first, (None, 0, 0))(shared, constants, seeds)
-        return program.chunk(shared, program.into_play(shared, carry), 0, 100)[0].sums[
-            "learner_loss"
-        ]
+    def play(shared, inputs):
+        return program.chunk(shared, program.begin(shared, inputs), 0, 100)[1]
 
-    arrays, structure = jax.tree.flatten((program.shared, constants, np.zeros(1, np.uint32)))
+    arrays, structure = jax.tree.flatten((program.shared, program.inputs(np.zeros((1, 2), int))))
     return lambda *arrays: play(*jax.tree.unflatten(structure, arrays)), *map(np.asarray, arrays)
 
 

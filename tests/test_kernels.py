@@ -224,13 +224,16 @@ def test_both_ways_draw_the_same_episodes(shape, monkeypatch):
     rng, (H, S, A) = np.random.default_rng(0), shape
     rows = rng.random((max(1, H - 1), S, A, S)) * (rng.random(S) < 0.7) + np.eye(S)[0]
     tables = map(sampling.cumulative_table, (rng.random(S), rows))
-    policy = np.moveaxis(rng.dirichlet(np.ones(A), (H, S, 200)), 2, -1)
-    arrays = list(
-        map(jnp.asarray, (*tables, policy, rng.random(policy.shape), rng.random((2 * H, 200))))
-    )
-    by_picking = jax.jit(lambda: episodes.draw_episodes(*arrays))()
+    policy = rng.dirichlet(np.ones(A), (200, H, S))
+    shared = list(map(jnp.asarray, tables))
+    own = policy, rng.random(policy.shape), rng.random((200, 2 * H))
+
+    def draw():
+        return jax.jit(jax.vmap(lambda *own: episodes.draw_episode(*shared, *own)))(*own)
+
+    by_picking = draw()
     monkeypatch.setattr(episodes, "MOST_WITHOUT_LOOKUPS", 0)
-    assert_allclose(by_picking, jax.jit(lambda: episodes.draw_episodes(*arrays))(), rtol=0)
+    assert_allclose(by_picking, draw(), rtol=0)
 
 
 def test_importing_is_light_and_changes_no_setting():

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import dilated_jax as dj
 from dilated_jax.batching.one_kernel import AVAILABLE, joined
-from dilated_jax.execution import compiler
 from dilated_jax.learners import Tabular
+from dilated_jax.simulation import compiler
 
 pytestmark = pytest.mark.skipif(not AVAILABLE, reason="this JAX gets no single kernels")
 MARK = "xla_cpu_small_call"

@@ -20,10 +20,10 @@ from players import interrupted
 
 import dilated_jax as dj
 from dilated_jax.adversaries import Fixed
-from dilated_jax.execution import computation
 from dilated_jax.execution.plan import Plan, Settings
 from dilated_jax.experiment.identity import difference, identify
 from dilated_jax.learners import Predictive, Tabular, Uniform
+from dilated_jax.simulation import computation
 
 MDP = dj.mdps.random(3, 3, 2)
 STORED = Path(__file__).parent / "fixtures" / "own_code"

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import dilated_jax as dj
 from dilated_jax.adversaries import Switching
-from dilated_jax.execution import reuse
 from dilated_jax.learners import Predictive, Tabular, Uniform
+from dilated_jax.simulation import reuse
 
 LEVEL = 0.25
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dilated_jax as dj
 from dilated_jax.cli import app
-from dilated_jax.execution.runner import Simulation
+from dilated_jax.execution.runner import Runner
 from dilated_jax.experiment import running, scaling
 from dilated_jax.experiment.exponents import with_exponents
 from dilated_jax.experiment.file import read_experiment
@@ -99,7 +99,7 @@ def test_it_resumes_and_extends_under_one_bar(tmp_path, monkeypatch):
     def run(episodes=(100, 400), mdp=None, **options):
         return dj.run(mdp or bandit(), Tabular(), episodes=episodes, **SMALL, **options)
 
-    bars, played, chunks = [], [], Simulation.chunks
+    bars, played, chunks = [], [], Runner.chunks
 
     @contextlib.contextmanager
     def meter(visible):
@@ -116,7 +116,7 @@ def test_it_resumes_and_extends_under_one_bar(tmp_path, monkeypatch):
     whole = run()
     for module in (running, scaling):
         monkeypatch.setattr(module, "meter", meter)
-    monkeypatch.setattr(Simulation, "chunks", failing)
+    monkeypatch.setattr(Runner, "chunks", failing)
     with pytest.raises(KeyboardInterrupt):
         run(out=tmp_path)
     with pytest.raises(dj.InputError, match="--resume"):

@@ -162,7 +162,7 @@ class Growing(Grudge):
     [
         ({"key": 0}, "one key"),
         ({"key": KEYS}, "use jax.vmap"),
-        ({"mdp": dj.mdps.continuous_low_rank(2)}, "finite"),
+        ({"mdp": [MDP]}, "mdp is a list"),
         ({"learner": Tabular(eta=[0.1, 0.2])}, "sweep"),
         ({"constants": {"etta": 0.1}}, "did you mean 'eta'"),
         ({"constants": {"eta": -1.0}}, "greater than 0"),
@@ -180,5 +180,5 @@ def test_bad_arguments_are_named(changes, message):
 
 def test_an_option_that_sets_sizes_cannot_be_traced():
     game = dj.Game(dj.mdps.low_rank(2, 3, 2, 2), LinearQ(preset="paper"), episodes=5)
-    with pytest.raises(dj.InputError, match="gamma sets the learner's sizes"):
+    with pytest.raises(dj.InputError, match="gamma cannot be traced here"):
         jax.eval_shape(lambda gamma: game.init(KEYS[0], {"gamma": gamma}), 0.5)

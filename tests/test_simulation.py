@@ -1,3 +1,4 @@
+import functools
 import warnings
 
 import jax
@@ -10,13 +11,13 @@ from reference.programs import best_by_enumeration, expected_loss, paths
 
 import dilated_jax as dj
 from dilated_jax.adversaries import Adaptive, Drifting, Fixed, Stochastic, Switching
-from dilated_jax.execution import carry, compiler, program
+from dilated_jax.execution import program
 from dilated_jax.execution.plan import Plan, Settings
-from dilated_jax.execution.runner import Simulation
+from dilated_jax.execution.runner import Runner, totals
 from dilated_jax.kernels.sums import add
 from dilated_jax.learners import LinearQ, Tabular, Uniform
 from dilated_jax.learners.problem import as_arrays
-from dilated_jax.simulation import finite_world
+from dilated_jax.simulation import compiler, finite_world
 from dilated_jax.simulation.feedback import Mean
 
 BASE = dj.mdps.random(3, 2, 2, seed=3)
@@ -60,9 +61,9 @@ def test_low_rank_evaluation_is_exact_too():
 
 def test_trajectories_have_their_probabilities():
     count, tables = 40_000, as_arrays(finite_world.FiniteWorld(MDP, Mean()).environment())
-    lanes = [jnp.broadcast_to(x[..., None], (*x.shape, count)) for x in (POLICY, MDP.losses[0])]
-    uniform = jax.random.uniform(jax.random.key(0), (6, count))
-    states, actions, losses = map(np.asarray, jax.jit(tables.walk)(*lanes, uniform))
+    uniforms = jax.random.uniform(jax.random.key(0), (count, 6))
+    walk = jax.jit(jax.vmap(tables.walk, (None, None, 0), 1))
+    states, actions, losses = map(np.asarray, walk(POLICY, MDP.losses[0], uniforms))
     assert_allclose(losses, MDP.losses[0][np.arange(3)[:, None], states, actions], rtol=1e-6)
     for chance, x, a in paths(POLICY, MDP.transitions, MDP.start):
         seen = ((x == states.T) & (a == actions.T)).all(1).mean()
@@ -71,7 +72,8 @@ def test_trajectories_have_their_probabilities():
 
 def test_a_sweep_over_adversaries_is_one_program_and_no_run_feels_its_neighbours(monkeypatch):
     traces, chunk = [], program.Program.chunk
-    monkeypatch.setattr(program.Program, "chunk", lambda *a: traces.append(1) or chunk(*a))
+    counted = functools.wraps(chunk)(lambda *a: traces.append(1) or chunk(*a))
+    monkeypatch.setattr(program.Program, "chunk", counted)
     learners = [Tabular(eta=[0.01, 0.03], gamma=[0.1, 0.2]), Tabular(name="paper", preset="paper")]
     adversaries = [Fixed(), Stochastic(), Drifting(), Adaptive()]
     together = dj.run(MDP, learners, adversaries, episodes=300, seeds=9, records=3)
@@ -88,7 +90,7 @@ def test_a_sweep_over_adversaries_is_one_program_and_no_run_feels_its_neighbours
 def test_a_batch_over_the_memory_limit_runs_in_pieces():
     options = {"episodes": 200, "seeds": 5, "records": 2, "dtype": "float64"}
     plan = Plan(MDP, [Tabular()], [Fixed()], Settings(**options, memory_gb=1e-5))
-    assert Simulation(plan).piece_sizes < [5]
+    assert Runner(plan).piece_sizes < [5]
     whole, pieces = (dj.run(MDP, Tabular(), **options, memory_gb=limit) for limit in (None, 1e-5))
     assert_allclose(pieces.regret, whole.regret, rtol=1e-10)
     assert_allclose(pieces.final_policy, whole.final_policy, atol=1e-10)
@@ -113,7 +115,7 @@ def test_float32_sums_and_counts_do_not_stall():
 
     zero = {"x": jnp.float32(0)}
     sums, excess = jax.lax.fori_loop(0, 20_000_000, step, (zero, zero))
-    assert_allclose(carry.totals(sums, jax.tree.map(np.asarray, excess), {})["x"], 2e6, rtol=1e-7)
+    assert_allclose(totals(sums, jax.tree.map(np.asarray, excess), {})["x"], 2e6, rtol=1e-7)
     agent = dj.Agent(Tabular(), dj.Problem.from_sizes(1, 1, 1, episodes=10))
     model = agent.state.model
     agent.state = agent.state._replace(model=model._replace(visits=model.visits + 2**24))

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 import dilated_jax as dj
 from dilated_jax.execution.forecast import warn_if_slow
 from dilated_jax.execution.plan import Plan, Settings
-from dilated_jax.execution.runner import Simulation
+from dilated_jax.execution.runner import Runner
 from dilated_jax.experiment.identity import digest_mdp
 from dilated_jax.experiment.tables import report
 from dilated_jax.kernels import transitions
@@ -152,7 +152,7 @@ def test_the_work_grows_with_the_nonzeros(learner):
 def test_a_large_grid_is_planned_without_a_dense_table_and_a_huge_one_refused():
     tracemalloc.start()
     mdp, settings = dj.mdps.gridworld(30, 100, 100), Settings(episodes=10)
-    Simulation(Plan(mdp, [Predictive()], [dj.adversaries.Fixed()], settings))
+    Runner(Plan(mdp, [Predictive()], [dj.adversaries.Fixed()], settings))
     digest_mdp(mdp)
     with pytest.raises(dj.InputError, match=r"S = 100000000 .* GB"):
         dj.mdps.gridworld(30, 10_000, 10_000)

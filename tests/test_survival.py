@@ -203,7 +203,7 @@ def test_a_key_in_a_learners_state_resumes(generator, tmp_path):
 def test_an_overwrite_can_be_resumed_from_its_first_moment(unfinished, experiment, monkeypatch):
     other = experiment(SHORT.replace("2e-5", "0.5"), "other.toml")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("dilated_jax.execution.reuse.compiled", lambda *_: 1 / 0)
+        patch.setattr("dilated_jax.simulation.reuse.compiled", lambda *_: 1 / 0)
         dj.run_experiment(other, out=unfinished[1], overwrite=True)
     assert dj.run_experiment(other, out=unfinished[1], resume=True).eta.item() == 0.5
 

@@ -1,5 +1,6 @@
 """What `vmap_last` needs to know about a traced function."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -51,13 +52,32 @@ def repeats(equation: Any, variable: Any) -> bool:
     return math.prod(variable.aval.shape) < math.prod(equation.outvars[0].aval.shape)
 
 
-def depends(closed: ClosedJaxpr, batched: list[bool]) -> list[bool]:
-    """Which outputs may depend on a batched input."""
-    reached = {v for v, wide in zip(closed.jaxpr.invars, batched, strict=True) if wide}
-    for equation in closed.jaxpr.eqns:
-        if reached.intersection(_variables(equation.invars)):
-            reached.update(equation.outvars)
-    return [not isinstance(v, Literal) and v in reached for v in closed.jaxpr.outvars]
+def depends(jaxpr: Any, batched: list[bool]) -> list[bool]:
+    """Which outputs may depend on a batched input. The constants come first, if they count."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars][::-1]
+    reached = {v for v, wide in zip(inputs, batched[::-1], strict=False) if wide}
+
+    def read(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(atom, Literal) and atom in reached for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        name, wide = equation.primitive.name, read(equation.invars)
+        if name in CALLS and any(wide):
+            wide = depends(equation.params[CALLS[name]].jaxpr, wide)
+        elif name != "optimization_barrier":
+            wide = [any(wide)] * len(equation.outvars)
+        reached.update(itertools.compress(equation.outvars, wide))
+    return read(jaxpr.outvars)
+
+
+def carried(body: Any, *batched: list[bool], after: Sequence[bool] = ()) -> list[bool]:
+    """Where a loop makes the runs differ in its carry, which is the last of `batched`."""
+    *before, carry = batched
+    while True:
+        reached = depends(body, [*itertools.chain(*before), *carry, *after])
+        if (wider := list(map(max, carry, reached))) == carry:
+            return carry
+        carry = wider
 
 
 def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:

@@ -18,6 +18,8 @@ try:
 except ImportError:  # a later JAX
     set_xla_metadata = None  # type: ignore[assignment]
 
+from dilated_jax.batching.derivatives import without_derivative
+
 Tree = TypeVar("Tree")
 Layer = int | Int[Array, ""]
 
@@ -220,7 +222,7 @@ def single_lane(kernel: Callable[..., Tree], *arguments: Any, tile: int = 128) -
         result = batched(*_all_mapped(size, mapped, batch))
         return result, jax.tree.map(lambda _: True, result)
 
-    return single(*arguments)
+    return without_derivative(single)(*arguments)
 
 
 def _all_mapped(size: int, mapped: Any, arguments: tuple) -> tuple:

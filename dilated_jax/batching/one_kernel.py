@@ -17,8 +17,9 @@ one_kernel = jax.make_user_context(False)
 # The mark is no public interface of XLA's, so it is used only in releases where it was seen to pay.
 AVAILABLE = set_xla_metadata is not None and (0, 10, 1) <= jax.__version_info__ < (0, 13)
 
-OTHERS = """cond custom_vmap_call dot_general dynamic_update_slice iota jit optimization_barrier
-random_bits random_fold_in random_seed scan shift_right_logical split stack unstack while"""
+OTHERS = """cond custom_jvp_call custom_vmap_call dot_general dynamic_update_slice iota jit
+optimization_barrier random_bits random_fold_in random_seed random_unwrap random_wrap scan
+shift_right_logical split stack unstack while"""
 ALLOWED = {*COSTS, *OTHERS.split()}
 
 

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from dilated_jax.batching.analysis import (
+    carried,
     count_readers,
     depends,
     is_elementwise,
@@ -167,15 +168,15 @@ class _Replay(NamedTuple):
 
     def scan(self, equation: Any, operands: list[Value]) -> list[Value]:
         body = equation.params["jaxpr"]
-        carried = unstacked(equation.outvars, body.jaxpr.outvars)
+        size = unstacked(equation.outvars, body.jaxpr.outvars)
         first_table = unstacked(equation.invars, body.jaxpr.invars)
-        constants, tables = operands[: first_table - carried], operands[first_table:]
-        carry = self.steady(body, constants, operands[len(constants) : first_table], tables)
+        constants, tables = operands[: first_table - size], operands[first_table:]
+        carry = self.widened(body, constants, operands[len(constants) : first_table], tables)
 
         def step(arrays: list[Any], h: Any) -> tuple[list[Any], list[Any]]:
             rows = [Value(jnp.asarray(table.array)[h], table.batched) for table in tables]
             results = self.run(body, [*constants, *_refill(carry, arrays), *rows])
-            return self.like(carry, results), [self.widen(x) for x in results[carried:]]
+            return self.like(carry, results), [self.widen(x) for x in results[size:]]
 
         length, reverse = equation.params["length"], equation.params["reverse"]
         arrays, stacked = scan_layers(step, [x.array for x in carry], length, reverse)
@@ -183,11 +184,11 @@ class _Replay(NamedTuple):
 
     def loop(self, test: ClosedJaxpr, body: ClosedJaxpr, operands: list[Value]) -> list[Value]:
         """Go on while any run does, and hold the others still."""
-        carried = len(body.jaxpr.outvars)
-        for_test = operands[: len(test.jaxpr.invars) - carried]
-        for_body = operands[len(for_test) : len(operands) - carried]
-        carry = self.steady(body, for_body, operands[len(operands) - carried :], [])
-        (uneven,) = depends(test, [x.batched for x in for_test + carry])
+        size = len(body.jaxpr.outvars)
+        for_test = operands[: len(test.jaxpr.invars) - size]
+        for_body = operands[len(for_test) : len(operands) - size]
+        carry = self.widened(body, for_body, operands[len(operands) - size :], [])
+        (uneven,) = depends(test.jaxpr, [x.batched for x in for_test + carry])
         if uneven:
             carry = [Value(self.widen(x), True) for x in carry]
 
@@ -202,15 +203,13 @@ class _Replay(NamedTuple):
         arrays = lax.while_loop(lambda c: jnp.any(going(c)), step, [x.array for x in carry])
         return _refill(carry, arrays)
 
-    def steady(
+    def widened(
         self, body: ClosedJaxpr, before: list[Value], carry: list[Value], after: list[Value]
     ) -> list[Value]:
         """The carry, with lanes wherever the loop will make the runs differ."""
-        for _ in carry:
-            differs = depends(body, [x.batched for x in before + carry + after])
-            pairs = zip(carry, differs, strict=False)
-            carry = [Value(self.widen(x), True) if wide else x for x, wide in pairs]
-        return carry
+        flags = [[x.batched for x in values] for values in (before, carry, after)]
+        pairs = zip(carry, carried(body.jaxpr, *flags[:2], after=flags[2]), strict=True)
+        return [Value(self.widen(x), True) if wide else x for x, wide in pairs]
 
     def like(self, carry: list[Value], results: list[Value]) -> list[Any]:
         pairs = zip(carry, results, strict=False)

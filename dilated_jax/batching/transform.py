@@ -31,7 +31,7 @@ def vmap_last(function: Callable[..., Any]) -> Callable[..., Any]:
         def flat(*arrays: Any) -> Any:
             return function(*jax.tree.unflatten(structure, arrays))
 
-        if on_cpu() and not plain_vmap.value and lanes_available():
+        if takes_lanes():
             from dilated_jax.batching.replay import in_lanes
 
             results = in_lanes(flat, arrays, wide)
@@ -40,6 +40,10 @@ def vmap_last(function: Callable[..., Any]) -> Callable[..., Any]:
         return map_lanes(lambda x: x, lambda x: jnp.moveaxis(x, -1, 0), results)
 
     return batched
+
+
+def takes_lanes() -> bool:
+    return on_cpu() and not plain_vmap.value and lanes_available()
 
 
 @functools.cache

@@ -11,8 +11,8 @@ from dilated_jax.batching.lanes import from_lanes, to_lanes
 from dilated_jax.batching.transform import vmap_last
 from dilated_jax.checking.trial import PURE, Trial
 from dilated_jax.errors import InputError
-from dilated_jax.execution.compiler import compile_tuned
 from dilated_jax.learners import Problem
+from dilated_jax.simulation.compiler import compile_tuned
 
 CLOSE = 1e-3  # of an array's largest entry
 SHAKES = 16

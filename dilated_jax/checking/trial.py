@@ -15,8 +15,8 @@ from dilated_jax.errors import InputError
 from dilated_jax.learners import Problem, Trajectory
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.options import is_ours
-from dilated_jax.simulation.loop_state import cast, steady
 from dilated_jax.simulation.players import blank_trajectory
+from dilated_jax.simulation.state_spec import cast, stable_spec
 
 PURE = "keep all that changes in the state, and draw random numbers from `key`"
 UNTRACEABLE = jax.errors.JAXTypeError, jax.errors.JAXIndexError
@@ -117,7 +117,7 @@ class Trial:
         """Find `like`, and check all that can be seen without computing."""
         first = problem, constants, jax.random.key(0)
         episode = blank_trajectory(problem), jax.random.key(0), jnp.int32(0)
-        self.like = steady(
+        self.like = stable_spec(
             type(self.learner).__name__,
             lambda: _anew(self.init)(*first),
             lambda state: _anew(self.update)(problem, state, *episode),

@@ -14,8 +14,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dilated_jax.errors import HostLostError, InputError
-from dilated_jax.execution.compiler import add_start_up_flags
 from dilated_jax.limits import host_memory
+from dilated_jax.simulation.compiler import add_start_up_flags
 
 RUNS = PartitionSpec("runs")
 SHARED = PartitionSpec()
@@ -102,7 +102,7 @@ def place(tree: Any, spec: PartitionSpec, devices: Mesh | None = None) -> Any:
     if jax.process_count() == 1:
         return jax.device_put(tree, sharding)
     return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree
+        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree
     )
 
 

@@ -41,10 +41,10 @@ def warn_if_slow(plan: Plan, share_left: float) -> None:
     groups = [g for g in plan.groups if computes_bounds(g) and g.problem.states >= FEWEST_STATES]
     if not groups or jax.default_backend() != "cpu":
         return
-    episodes = share_left * plan.episodes * len(plan.seeds) * len(plan.adversaries)
+    episodes = share_left * plan.episodes * plan.trials * len(plan.adversaries)
     seconds = 0.0
     for group in groups:
-        cores = min(jax.device_count(), len(group.members) * len(plan.seeds))
+        cores = min(jax.device_count(), len(group.members) * plan.trials)
         seconds += seconds_an_episode(group) * episodes * len(group.members) / cores
     if seconds > HOUR:
         names = ", ".join(repr(plan.entries[group.members[0]].name) for group in groups)

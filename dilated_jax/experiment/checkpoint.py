@@ -6,7 +6,7 @@ from typing import IO, Any
 from dilated_jax.execution.runner import Progress
 from dilated_jax.storage import read_archive, write_archive
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SECTIONS = ("curves", "reports", "carry")
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dilated_jax.errors import InputError
 from dilated_jax.execution import devices
 from dilated_jax.execution.plan import Plan
-from dilated_jax.execution.runner import Progress, Simulation
+from dilated_jax.execution.runner import Progress, Runner
 from dilated_jax.experiment.checkpoint import read_checkpoint, write_checkpoint
 from dilated_jax.experiment.identity import difference
 from dilated_jax.experiment.migration import upgrade_progress, upgraded_identity
@@ -96,8 +96,8 @@ class Folder:
                 stacklevel=2,
             )
 
-    def save(self, simulation: Simulation) -> None:
-        progress = simulation.save()
+    def save(self, runner: Runner) -> None:
+        progress = runner.save()
 
         def write() -> None:
             with atomic(self.checkpoint) as file:
@@ -105,10 +105,10 @@ class Folder:
 
         devices.by_leader(write)
 
-    def save_if_due(self, simulation: Simulation) -> None:
+    def save_if_due(self, runner: Runner) -> None:
         began = time.monotonic()
         if devices.agree(began >= self._next_checkpoint):
-            self.save(simulation)
+            self.save(runner)
             cost = time.monotonic() - began
             self._next_checkpoint = began + max(CHECKPOINT_SECONDS, cost / CHECKPOINT_SHARE)
 

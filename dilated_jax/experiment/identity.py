@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 
-from dilated_jax.execution.computation import Computation
 from dilated_jax.execution.labels import kind_of
 from dilated_jax.execution.plan import Entry, Plan
 from dilated_jax.experiment.description import describe, digest_arrays, methods, source
 from dilated_jax.learners.builtin import BuiltinLearner
 from dilated_jax.mdps import MDP
 from dilated_jax.options import is_ours
+from dilated_jax.simulation.computation import Computation
 from dilated_jax.simulation.players import Opponent, is_builtin
 
 FORMAT = 3
@@ -37,7 +37,7 @@ def identify(plan: Plan) -> dict[str, Any]:
         "diagnostics": plan.settings.diagnostics,
         "feedback": plan.settings.feedback,
         "outcomes": digest_arrays(*jax.tree.leaves(plan.world.feedback)),
-        "mdp": _mdp(plan.mdp, plan.computations[-1]),
+        "mdp": _instances(plan) if plan.has_instances else _mdp(plan.mdp, plan.computations[-1]),
         "list of learners": [entry.name for entry in plan.entries],
         "list of adversaries": plan.adversary_names,
         "learner": learners,
@@ -87,6 +87,14 @@ def _mdp(mdp: Any, computation: Computation) -> Any:
     described = {"functions": [describe(function) for function in mdp.definition]}
     ours = all(is_ours(f) for f in mdp.definition if hasattr(f, "__module__"))
     return described if ours else described | _trace(computation, None)
+
+
+def _instances(plan: Plan) -> str:
+    digest = hashlib.sha256(b"instances")
+    for world, opponents in plan.instances:
+        digest.update(digest_mdp(world.mdp).encode())
+        digest_arrays(*jax.tree.leaves((world.feedback, [x.data for x in opponents])), begun=digest)
+    return digest_arrays(plan.instance_numbers, begun=digest)
 
 
 def _learner(entry: Entry, computation: Computation) -> dict[str, Any]:

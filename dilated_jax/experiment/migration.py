@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dilated_jax.adversaries import Fixed
 from dilated_jax.execution.plan import Plan
 from dilated_jax.execution.runner import Progress
 from dilated_jax.experiment.description import digest_arrays
@@ -17,6 +18,8 @@ from dilated_jax.learners import UCBVI, Predictive, Problem
 from dilated_jax.learners.tabular.counts import no_moves
 from dilated_jax.mdps import MDP
 from dilated_jax.mdps.dynamics import dense_layer
+
+SUMMED_LOSSES = "sums/losses", "excess/losses"
 
 
 def upgraded_identity(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
@@ -42,6 +45,10 @@ def upgrade_progress(progress: Progress, stored: dict[str, Any], plan: Plan) -> 
         return
     # Before format 3, the world's notes were called its memory.
     progress.carry = {re.sub("^memory/", "notes/", k): x for k, x in progress.carry.items()}
+    # Before format 4, the seeds were stored, and fixed losses were summed too.
+    progress.carry.pop("seed", None)
+    if isinstance(plan.mdp, MDP) and [type(x) for x in plan.adversaries] == [Fixed]:
+        progress.carry = {k: x for k, x in progress.carry.items() if k not in SUMMED_LOSSES}
     (group,) = (group for group in plan.groups if progress.runs[0, 0] in group.members)
     if isinstance(group.learner, UCBVI) and "learner/mean_losses" in progress.carry:
         # UCBVI's means were not compensated.

@@ -13,7 +13,7 @@ import numpy as np
 from dilated_jax.errors import InputError, unknown
 from dilated_jax.execution.labels import kind_of
 from dilated_jax.execution.plan import Plan
-from dilated_jax.execution.runner import Simulation
+from dilated_jax.execution.runner import Runner
 from dilated_jax.learners import Tabular
 from dilated_jax.learners.builtin import BuiltinLearner
 
@@ -26,10 +26,10 @@ TABLE_AXES = ("layer", "state", "action")
 FEATURE_AXES = ("layer", "feature", "other_feature")
 
 
-def build_results(simulation: Simulation, text: str, identity: dict[str, Any]) -> "xr.Dataset":
+def build_results(runner: Runner, text: str, identity: dict[str, Any]) -> "xr.Dataset":
     import xarray as xr
 
-    plan, progress = simulation.plan, simulation.progress
+    plan, progress = runner.plan, runner.progress
     curves = {"regret": progress.curves["learner_loss"] - progress.curves["best_loss"]}
     variables: dict[str, Any] = {
         name: ((*RUNS, "episode"), values) for name, values in (curves | progress.curves).items()
@@ -64,10 +64,10 @@ def build_results(simulation: Simulation, text: str, identity: dict[str, Any]) -
         "jax_version": jax.__version__,
         "python_version": platform.python_version(),
         "device": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
-        "compile_seconds": simulation.compile_seconds,
-        "run_seconds": simulation.run_seconds,
+        "compile_seconds": runner.compile_seconds,
+        "run_seconds": runner.run_seconds,
     }
-    if extent := getattr(plan.mdp, "reward_range", None):
+    if extent := _in_common(plan, "reward_range"):
         attributes["reward_min"], attributes["reward_max"] = extent
     coordinates = {
         "learner": [entry.name for entry in plan.entries],
@@ -76,10 +76,25 @@ def build_results(simulation: Simulation, text: str, identity: dict[str, Any]) -
         "episode": plan.records,
     }
     for axis in ("state", "action"):
-        if names := getattr(plan.mdp, f"{axis}_names", None):
+        if names := _in_common(plan, f"{axis}_names"):
             coordinates[axis] = list(names)
+    if plan.has_instances:
+        coordinates["instance"] = plan.instance_numbers
+        variables = {k: _by_instance(x[0], x[1], len(plan.instances)) for k, x in variables.items()}
     results = xr.Dataset(variables, coordinates, attributes)
     return _with_lemma(results, plan) if plan.settings.diagnostics else results
+
+
+def _by_instance(axes: Any, values: Any, instances: int) -> tuple[Any, Any]:
+    if axes[: len(RUNS)] != RUNS:
+        return axes, values
+    shape = *values.shape[:2], instances, -1, *values.shape[3:]
+    return (*axes[:2], "instance", *axes[2:]), values.reshape(shape)
+
+
+def _in_common(plan: Plan, name: str) -> Any:
+    first, *others = (getattr(instance.world.mdp, name, None) for instance in plan.instances)
+    return first if all(other == first for other in others) else None
 
 
 def _feedback_note(plan: Plan) -> str:

@@ -16,7 +16,7 @@ from dilated_jax.errors import InputError, error_context
 from dilated_jax.execution import devices
 from dilated_jax.execution.forecast import warn_if_slow
 from dilated_jax.execution.plan import Plan, Settings
-from dilated_jax.execution.runner import Progress, Simulation
+from dilated_jax.execution.runner import Progress, Runner
 from dilated_jax.experiment.file import Experiment, read_experiment
 from dilated_jax.experiment.folder import Folder
 from dilated_jax.experiment.grid import first_settings, grid_of_call
@@ -33,7 +33,7 @@ PathLike = str | os.PathLike[str]
 
 
 def run(
-    mdp: MDP | ContinuousMDP | Callable[..., MDP | ContinuousMDP],
+    mdp: MDP | ContinuousMDP | Sequence[MDP] | Callable[..., MDP | ContinuousMDP],
     learners: Any,
     adversaries: Any = None,
     *,
@@ -54,7 +54,8 @@ def run(
     """Play every learner against every adversary with every seed, and return the regret curves.
 
     Args:
-        mdp: the environment; with `over`, a function that builds it.
+        mdp: the environment. A list of MDPs of one shape is a batch of instances, each with
+            random numbers of its own. With `over`, it is a function that builds the MDP.
         learners: a learner, or a list of them.
         adversaries: an adversary or a function `(episode, key, policy) -> losses`, or a list of
             them; `Fixed()` by default.
@@ -135,29 +136,29 @@ def _execute(
         stack.enter_context(jax.enable_x64(experiment.settings.dtype == "float64"))
         stack.enter_context(plain_vmap(_without_lanes(experiment.settings)))
         with contextlib.nullcontext() if source is None else error_context(source):
-            simulation = Simulation(Plan(*experiment[:4]))
-        identity = identify(simulation.plan)
+            runner = Runner(Plan(*experiment[:4]))
+        identity = identify(runner.plan)
         folder = None if out is None else stack.enter_context(Folder(Path(out), identity))
-        earlier = folder.earlier_work(simulation.plan, resume) if folder and not overwrite else None
+        earlier = folder.earlier_work(runner.plan, resume) if folder and not overwrite else None
         if isinstance(earlier, Progress):
-            simulation.progress = earlier
+            runner.progress = earlier
         devices.check_same_everywhere(
             "experiments or checkpoints; give all of them the same file and one shared folder",
-            f"{identity} {type(earlier)} {simulation.share_done}",
+            f"{identity} {type(earlier)} {runner.share_done}",
         )
         if not isinstance(earlier, Progress | None):
             return earlier
-        warn_if_slow(simulation.plan, 1 - simulation.share_done)
+        warn_if_slow(runner.plan, 1 - runner.share_done)
         if folder and overwrite:
-            folder.save(simulation)  # from here on, resuming means this experiment
+            folder.save(runner)  # from here on, resuming means this experiment
 
         shared = contextlib.nullcontext(progress) if callable(progress) else None
         with shared or meter(bool(progress) and devices.is_leader()) as show:
-            for _ in simulation.chunks():
+            for _ in runner.chunks():
                 if folder:
-                    folder.save_if_due(simulation)
-                show(simulation.share_done)
-        results = build_results(simulation, experiment.text, identity)
+                    folder.save_if_due(runner)
+                show(runner.share_done)
+        results = build_results(runner, experiment.text, identity)
         if folder:
             folder.finish(results)
         return results

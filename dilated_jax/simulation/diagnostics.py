@@ -19,7 +19,8 @@ from dilated_jax.kernels.intervals import Bounds
 from dilated_jax.kernels.transitions import as_dense
 from dilated_jax.learners import Estimates
 from dilated_jax.mdps import planning
-from dilated_jax.simulation.finite_world import Environment, FiniteWorld, Totals
+from dilated_jax.simulation.episode import Totals
+from dilated_jax.simulation.finite_world import Environment, FiniteWorld
 
 BY_PAIR = ("overestimate", "score", "bonus")
 BY_STATE = ("played_underestimate", "played_score", "played_dilated")
@@ -33,7 +34,11 @@ ROUNDING = 1e-6
 class DiagnosedEnvironment(Environment):
     exists: Bool[Array, "H S"]
 
-    def inspect(self, losses: Array, estimates: Any, notes: Totals) -> tuple[Totals, Totals]:
+    def blank(self) -> tuple[Totals, Totals]:
+        sums, peaks = _blank(self.shape)
+        return super().blank()[0] | sums, peaks
+
+    def inspect(self, losses: Array, estimates: Any, metrics: Totals) -> tuple[Totals, Totals]:
         if not isinstance(estimates, Estimates):
             return jax.tree.map(lambda x: x * jnp.nan, _blank(losses.shape))
         policy, q, bonus, dilated, _, _, bounds = estimates
@@ -62,7 +67,7 @@ class DiagnosedEnvironment(Environment):
             miss = jnp.maximum(bounds.lower - truth, truth - bounds.upper)
             peaks["outside_set"] = miss.max(initial=0)
         # Not `maximum`, which may drop a NaN.
-        return sums, {k: jnp.where(peaks[k] <= notes[k], notes[k], peaks[k]) for k in notes}
+        return sums, {k: jnp.where(peaks[k] <= metrics[k], metrics[k], peaks[k]) for k in metrics}
 
 
 class DiagnosedWorld(FiniteWorld):
@@ -70,11 +75,13 @@ class DiagnosedWorld(FiniteWorld):
         exists: Any = self.mdp.exists
         return DiagnosedEnvironment(**vars(super().environment()), exists=exists)
 
-    def blank(self) -> tuple[Totals, Totals]:
-        sums, peaks = _blank(self.mdp.shape)
-        return super().blank()[0] | sums, peaks
+    def measure(self, totals: Totals) -> dict[str, Float[np.ndarray, "records #runs"]]:
+        shape = totals["learner_loss"].shape
+        runs = {k: np.broadcast_to(x, (*shape, *x.shape[2:])) for k, x in totals.items()}
+        terms = self._terms({k: x.reshape(-1, *x.shape[2:]) for k, x in runs.items()})
+        return super().measure(totals) | {k: x.reshape(shape) for k, x in terms.items()}
 
-    def measure(self, totals: Totals) -> dict[str, Float[np.ndarray, "N"]]:
+    def _terms(self, totals: Totals) -> dict[str, Float[np.ndarray, "N"]]:
         pairs = planning.occupancies(self.mdp, planning.best_policy(self.mdp, totals["losses"])[1])
         by_pair = {name: (pairs * totals[name]).sum((1, 2, 3)) for name in BY_PAIR}
         by_state = {name: (pairs.sum(-1) * totals[name]).sum((1, 2)) for name in BY_STATE}
@@ -85,7 +92,6 @@ class DiagnosedWorld(FiniteWorld):
         }
         outside = totals["outside_set"]
         return {
-            **super().measure(totals),
             **terms,
             "bonus_value": totals["bonus_value"],
             "premise_lhs": np.sum(list(terms.values()), 0),

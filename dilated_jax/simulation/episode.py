@@ -1,25 +1,40 @@
-"""One episode of one run. `simulate` scans it, and `run` plays it on batches."""
+"""One episode of one run."""
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from dilated_jax.batching.control import barrier
+from dilated_jax.batching.control import barrier, when_due
 from dilated_jax.learners import Trajectory
-from dilated_jax.simulation.players import Clock
+from dilated_jax.simulation.players import EpisodeKeys, Player
+
+Totals = dict[str, Any]
+
+
+class Held(NamedTuple):
+    """A policy and its evaluation, which last until the learner no longer `holds` it."""
+
+    stale: Bool[Array, ""]
+    policy: Float[Array, "H S A"]
+    occupancy: Float[Array, "H S A"] | None  # against losses that change
+    loss: Float[Array, ""] | None  # against fixed ones
 
 
 class Run(NamedTuple):
     """What one episode leaves to the next."""
 
     learner: Any  # its state
-    adversary: Any  # its memory
-    notes: dict[str, Array]  # what the world keeps for its measurements
+    memory: Any  # the adversary's
+    metrics: Totals  # what the world keeps for its measurements
+    held: Held | None = None
 
 
 class Episode(NamedTuple):
-    """What happened."""
+    """What happened. On continuous states there is no table of the policy, the losses are weights
+    `[H, d]`, and the expected loss is the one that was suffered.
+    """
 
     policy: Float[Array, "H S A"]
     losses: Float[Array, "H S A"]  # the adversary's
@@ -28,38 +43,58 @@ class Episode(NamedTuple):
 
 
 def finite_episode(
-    world: Any, learner: Any, adversary: Any, run: Run, clock: Clock, coins: Array
-) -> tuple[Run, dict[str, Array], Episode]:
-    """The next `Run`, and what to add to its sums.
+    world: Any, learner: Player, adversary: Any, run: Run, keys: EpisodeKeys, uniforms: Array
+) -> tuple[Run, Totals, Episode]:
+    """The next `Run`, and what to add to its sums."""
+    if held := run.held:
+        held = _refreshed(held, world, learner, run.learner, adversary.fixed_losses)
+    policy = held.policy if held else learner.policy(run.learner)
+    occupancy = held.occupancy if held else world.occupancy(policy)
+    losses = adversary.losses(run.memory, policy, occupancy, keys)
 
-    The first three are an `Environment`, a `Player` and an `Opponent`, or batches of them.
-    """
-    policy = learner.policy(run.learner, clock)
-    occupancy = world.occupancy(policy)
-    losses = adversary.losses(run.adversary, policy, occupancy, clock)
-
-    expected = world.expected_loss(policy, losses)
-    trajectory = world.feedback(world.walk(policy, losses, coins), coins)
+    if held:
+        expected = (occupancy * losses).sum() if held.loss is None else held.loss
+    else:
+        expected = world.expected_loss(policy, losses)
+    trajectory = world.feedback(world.walk(policy, losses, uniforms), uniforms)
     expected, trajectory = barrier(expected, trajectory)
 
-    state, estimates = learner.update(run.learner, trajectory, clock)
-    memory = adversary.update(run.adversary, policy, occupancy, trajectory, clock)
+    state, estimates = learner.update(run.learner, trajectory, keys)
+    memory = adversary.update(run.memory, policy, occupancy, trajectory, keys)
 
-    terms, notes = world.inspect(losses, estimates, run.notes)
+    terms, metrics = world.inspect(losses, estimates, run.metrics)
     terms = {"learner_loss": expected, "losses": losses, **terms}
-    return Run(state, memory, notes), terms, Episode(policy, losses, expected, trajectory)
+    held = held and held._replace(stale=~jnp.asarray(learner.holds(state)))
+    return Run(state, memory, metrics, held), terms, Episode(policy, losses, expected, trajectory)
 
 
 def continuous_episode(
-    world: Any, learner: Any, adversary: Any, run: Run, clock: Clock, coins: Array
-) -> tuple[Run, dict[str, Array], None]:
+    world: Any, learner: Player, adversary: Any, run: Run, keys: EpisodeKeys, uniforms: Array
+) -> tuple[Run, Totals, Episode]:
     """The same where a policy is a function, which only the walk can ask."""
-    last_features = run.notes["last_features"]
-    weights = adversary.losses(run.adversary, None, last_features, clock)
+    last_features, no_table = run.metrics["last_features"], None
+    weights = adversary.losses(run.memory, no_table, last_features, keys)
 
-    walk = learner.walk(world.mdp, run.learner, clock)
-    trajectory, terms, notes = world.charge(walk, weights, run.notes, coins)
+    walk = learner.walk(world.mdp, run.learner, keys)
+    trajectory, terms, metrics = world.charge(walk, weights, run.metrics, uniforms)
 
-    state, _ = learner.update(run.learner, trajectory, clock)
-    memory = adversary.update(run.adversary, None, last_features, trajectory, clock)
-    return Run(state, memory, notes), terms, None
+    state, _ = learner.update(run.learner, trajectory, keys)
+    memory = adversary.update(run.memory, no_table, last_features, trajectory, keys)
+    episode = Episode._make([no_table, weights, terms["learner_loss"], trajectory])
+    return Run(state, memory, metrics), terms, episode
+
+
+def nothing_held(shape: tuple[int, ...], fixed_losses: bool) -> Held:
+    table = jnp.zeros(shape)
+    evaluation = (None, jnp.zeros(())) if fixed_losses else (table, None)
+    return Held(jnp.bool(True), table, *evaluation)
+
+
+def _refreshed(held: Held, world: Any, learner: Player, state: Any, losses: Array | None) -> Held:
+    def evaluate(held: Held) -> Held:
+        policy = learner.policy(state)
+        if losses is None:
+            return Held(held.stale, policy, world.occupancy(policy), None)
+        return Held(held.stale, policy, None, world.expected_loss(policy, losses))
+
+    return when_due(held.stale, evaluate, held)

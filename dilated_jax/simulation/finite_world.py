@@ -1,7 +1,7 @@
 """A finite MDP: its side of an episode, and exact regret."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,15 @@ from jaxtyping import Float
 
 from dilated_jax.batching.lanes import materialize
 from dilated_jax.kernels.bellman import expected_loss
-from dilated_jax.kernels.episodes import draw_episodes
+from dilated_jax.kernels.episodes import draw_episode
 from dilated_jax.kernels.reach import reach
-from dilated_jax.kernels.sampling import SparseRows, cumulative_table
-from dilated_jax.kernels.transitions import Factors, Known
+from dilated_jax.kernels.sampling import SparseRows
+from dilated_jax.kernels.transitions import Known
 from dilated_jax.learners import Trajectory
-from dilated_jax.mdps import MDP, features, planning
-from dilated_jax.simulation.coins import Coins
-from dilated_jax.simulation.episode import finite_episode
+from dilated_jax.learners.streams import Stream
+from dilated_jax.mdps import MDP, planning
+from dilated_jax.simulation.episode import Totals, finite_episode
 from dilated_jax.simulation.feedback import Mean
-
-Totals = dict[str, Any]
 
 
 @jax.tree_util.register_dataclass
@@ -29,11 +27,24 @@ Totals = dict[str, Any]
 class Environment:
     """The MDP on a device."""
 
+    shape: tuple[int, int, int] = dataclasses.field(metadata={"static": True})
     transitions: Known
     start: Float[Array, "S"]
     cumulative: Float[Array, "L S A S"] | SparseRows
     cumulative_start: Float[Array, "S"]
     noise: Mean
+
+    episode = finite_episode
+
+    @property
+    def draws(self) -> dict[Stream, int]:
+        """How many uniform numbers an episode takes from each stream."""
+        horizon = self.shape[0]
+        return {Stream.ENVIRONMENT: 2 * horizon, Stream.FEEDBACK: self.noise.coins(horizon)}
+
+    def blank(self) -> tuple[Totals, Totals]:
+        """One run's sums and metrics, before the first episode."""
+        return {"learner_loss": jnp.zeros(()), "losses": jnp.zeros(self.shape)}, {}
 
     def occupancy(self, policy: Float[Array, "H S A"]) -> Float[Array, "H S A"]:
         return reach(policy, self.transitions, self.start)[..., None] * policy
@@ -41,18 +52,18 @@ class Environment:
     def expected_loss(self, policy: Array, losses: Array) -> Float[Array, ""]:
         return expected_loss(losses, policy, self.transitions, self.start)
 
-    def walk(self, policy: Array, losses: Array, coins: Array) -> Trajectory:
-        """The first 2H coins choose a state and an action in turn."""
-        cumulative, coins = (self.cumulative_start, self.cumulative), coins[: 2 * len(policy)]
-        return Trajectory(*draw_episodes(*cumulative, policy, losses, materialize(coins)))
+    def walk(self, policy: Array, losses: Array, uniforms: Array) -> Trajectory:
+        """The first 2H numbers choose a state and an action in turn."""
+        cumulative, uniforms = (self.cumulative_start, self.cumulative), uniforms[: 2 * len(policy)]
+        return Trajectory(*draw_episode(*cumulative, policy, losses, materialize(uniforms)))
 
-    def feedback(self, trajectory: Trajectory, coins: Array) -> Trajectory:
+    def feedback(self, trajectory: Trajectory, uniforms: Array) -> Trajectory:
         walked = 2 * len(trajectory.losses)
-        return self.noise.show(trajectory, coins[2:walked:2], coins[walked:])
+        return self.noise.show(trajectory, uniforms[2:walked:2], uniforms[walked:])
 
-    def inspect(self, losses: Array, estimates: Any, notes: Totals) -> tuple[Totals, Totals]:
-        """Further terms for the sums, and the next notes; see `diagnostics`."""
-        return {}, notes
+    def inspect(self, losses: Array, estimates: object, metrics: Totals) -> tuple[Totals, Totals]:
+        """Further terms for the sums, and the next metrics; see `diagnostics`."""
+        return {}, metrics
 
 
 class FiniteWorld:
@@ -60,47 +71,29 @@ class FiniteWorld:
 
     comparator = "the best fixed policy in hindsight, by dynamic programming"
     regret_method = "exact"
-    episode = staticmethod(finite_episode)
 
     def __init__(self, mdp: MDP, feedback: Mean) -> None:
         self.mdp, self.feedback = mdp, feedback
-        self.coins = Coins(2 * mdp.horizon, feedback.coins(mdp.horizon))
-        self.uniform = planning.occupancies(mdp, planning.uniform_policy(mdp)[None])[0]
+
+    @functools.cached_property
+    def uniform(self) -> Float[np.ndarray, "H S A"]:
+        return planning.occupancies(self.mdp, planning.uniform_policy(self.mdp)[None])[0]
 
     def environment(self) -> Environment:
-        mdp = self.mdp
-        rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps)
-        stored, transitions = mdp.dynamics.for_devices, mdp.dynamics.for_backups
-        cumulative: Any
-        if mdp.dynamics.sparse:
-            shape = len(stored.chances), *mdp.shape[1:]
-            cumulative = SparseRows.of(mdp.dynamics.used, shape, stored.chances.size)
-        else:
-            cumulative = cumulative_table(stored.chances)
-            if factors := features.factorise(mdp, rounding):
-                transitions = Factors._make(factors)
-        tables: Any = transitions, mdp.start, cumulative, cumulative_table(mdp.start), self.feedback
-        return Environment(*tables)
+        return Environment(self.mdp.shape, *self.mdp.for_devices, self.feedback)
 
-    def blank(self) -> tuple[Totals, Totals]:
-        """One run's sums and notes, before the first episode."""
-        return {"learner_loss": jnp.zeros(()), "losses": jnp.zeros(self.mdp.shape)}, {}
-
-    def measure(self, totals: Totals) -> dict[str, Float[np.ndarray, "#N"]]:
-        """The curves' values for N runs at one record. One table of losses may stand for all."""
+    def measure(self, totals: Totals) -> dict[str, Float[np.ndarray, "records #runs"]]:
+        """The curves' values. One table of losses may stand for all runs."""
+        losses = totals["losses"]
+        best = planning.best_loss(self.mdp, losses.reshape(-1, *self.mdp.shape))
         return {
             "learner_loss": totals["learner_loss"],
-            "best_loss": planning.best_loss(self.mdp, totals["losses"]),
-            "uniform_loss": np.einsum("nhxa,hxa->n", totals["losses"], self.uniform),
+            "best_loss": best.reshape(losses.shape[:2]),
+            "uniform_loss": np.einsum("...hxa,hxa->...", losses, self.uniform),
         }
 
-    def conclude(self, reports: Totals, totals: Totals, episodes: int) -> Totals:
-        """Where the MDP came with rewards, each final policy's loss on the run's mean losses."""
-        if self.mdp.reward_range is None or "final_policy" not in reports:
+    def conclude(self, report: Totals, mean_losses: Float[np.ndarray, "H S A"]) -> Totals:
+        """Where the MDP came with rewards, a run's final policy's loss on its mean losses."""
+        if self.mdp.reward_range is None or "final_policy" not in report:
             return {}
-        policies = reports["final_policy"]
-        losses = np.broadcast_to(totals["losses"], policies.shape)
-        final = np.zeros(policies.shape[:2])
-        for run in np.ndindex(final.shape):
-            final[run] = planning.expected_loss(self.mdp, policies[run], losses[run]) / episodes
-        return {"final_loss": final}
+        return {"final_loss": planning.expected_loss(self.mdp, report["final_policy"], mean_losses)}

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dilated_jax.adversaries import Adversary, Round
+from dilated_jax.adversaries import Adversary, Fixed, Round
 from dilated_jax.adversaries.base import FromFunction, RoundWithMemory
 from dilated_jax.errors import InputError
 from dilated_jax.kernels.sampling import choose
@@ -20,12 +20,12 @@ from dilated_jax.learners.problem import as_arrays
 from dilated_jax.learners.streams import Stream
 from dilated_jax.mdps import ContinuousMDP
 from dilated_jax.options import is_ours
-from dilated_jax.simulation.loop_state import cast, only_arrays, steady
+from dilated_jax.simulation.state_spec import cast, only_arrays, stable_spec
 
 TOLERANCE = 1e-3
 
 
-class Clock(NamedTuple):
+class EpisodeKeys(NamedTuple):
     """The present episode, and the run's seed or key."""
 
     episode: Array
@@ -48,35 +48,44 @@ class Walk(NamedTuple):
 class Player(NamedTuple):
     learner: Any
     problem: Problem
-    like: Any = None  # the shapes and types of a user's state, once it is `steadied`
+    spec: Any = None  # the shapes and types of a user's state, once it is `with_stable_dtypes`
     with_estimates: bool = False
 
     def start(self, constants: Constants, seed: Array) -> Any:
         learner, key = self.learner, Stream.INIT.root(seed)
         if _inherits(learner, "init"):
-            return cast(learner.start(self.problem, constants, key), self.like)
-        return cast(learner.init(self.problem, key), self.like)
+            return cast(learner.start(self.problem, constants, key), self.spec)
+        return cast(learner.init(self.problem, key), self.spec)
 
-    def steadied(self, constants: Constants) -> "Player":
-        """With the `like` of a user's learner."""
+    def with_stable_dtypes(self, constants: Constants) -> "Player":
+        """With the `spec` of a user's learner."""
         if is_ours(type(self.learner)):
             return self
 
         def update(state: Any) -> Any:
-            return self.update(state, blank_trajectory(self.problem), blank_clock())[0]
+            return self.update(state, blank_trajectory(self.problem), blank_keys())[0]
 
-        like = steady("the learner", lambda: self.start(constants, blank_clock().seed), update)
-        return self._replace(like=like)
+        spec = stable_spec("the learner", lambda: self.start(constants, blank_keys().seed), update)
+        return self._replace(spec=spec)
 
-    def policy(self, state: Any, clock: Clock | None = None) -> Any:
-        problem, policy = self.problem, self.learner.policy(self.problem, cast(state, self.like))
+    def policy(self, state: Any) -> Any:
+        problem, policy = self.problem, self.learner.policy(self.problem, cast(state, self.spec))
         if is_ours(type(self.learner)):
             return policy
         if problem.states:
             return checked_policy(policy, problem.shape, problem.available)
         return lambda h, x: checked_policy(policy(h, x), (problem.actions,))
 
-    def walk(self, mdp: ContinuousMDP, state: Any, clock: Clock) -> Walk:
+    def holds(self, state: Any) -> Array | None:
+        """Whether the last update left the policy as it was; None if the learner does not say."""
+        if not _takes(self.learner, "holds", 2):
+            return None
+        held = self.learner.holds(self.problem, cast(state, self.spec))
+        if held is not None and (jnp.shape(held) or jnp.result_type(held) != jnp.dtype(bool)):
+            raise InputError("the learner's holds must return one boolean, or None")
+        return held if held is None else jnp.asarray(held)
+
+    def walk(self, mdp: ContinuousMDP, state: Any, keys: EpisodeKeys) -> Walk:
         policy, masses = self.policy(state), []
 
         def act(key: Array, h: int, x: Array) -> Array:
@@ -84,20 +93,20 @@ class Player(NamedTuple):
             masses.append(odds.sum())
             return choose(odds, jax.random.uniform(key, dtype=jnp.float32))
 
-        states, actions, features = mdp.rollout(clock.key(Stream.ENVIRONMENT), act)
+        states, actions, features = mdp.rollout(keys.key(Stream.ENVIRONMENT), act)
         sound = jnp.isfinite(sum(masses))
-        return Walk(states, actions, chosen(features, actions), sound, clock.episode == 0)
+        return Walk(states, actions, chosen(features, actions), sound, keys.episode == 0)
 
-    def update(self, state: Any, trajectory: Trajectory, clock: Clock) -> tuple[Any, Any]:
-        key = clock.key(Stream.UPDATE)
-        state = cast(state, self.like)  # a batch or a checkpoint keeps no weak types
-        result = self.learner.update(self.problem, state, trajectory, clock.episode, key)
+    def update(self, state: Any, trajectory: Trajectory, keys: EpisodeKeys) -> tuple[Any, Any]:
+        key = keys.key(Stream.UPDATE)
+        state = cast(state, self.spec)  # a batch or a checkpoint keeps no weak types
+        result = self.learner.update(self.problem, state, trajectory, keys.episode, key)
         if type(result) is not tuple or len(result) != 2:
             raise InputError("the learner's update must return a pair, such as (state, None)")
-        return cast(result[0], self.like), result[1] if self.with_estimates else None
+        return cast(result[0], self.spec), result[1] if self.with_estimates else None
 
     def report(self, state: Any) -> dict[str, Array]:
-        learner, problem, state = self.learner, self.problem, cast(state, self.like)
+        learner, problem, state = self.learner, self.problem, cast(state, self.spec)
         report = learner.report(problem, state) if isinstance(learner, BuiltinLearner) else {}
         own_report = isinstance(learner, BuiltinLearner) and not _inherits(learner, "report")
         if problem.states and not own_report and not _inherits(learner, "policy"):
@@ -110,15 +119,38 @@ class Opponent(NamedTuple):
 
     adversary: Any
     data: Any
-    like: Any = None  # of the memory
+    spec: Any = None  # of the memory
+
+    @property
+    def fixed_losses(self) -> Array | None:
+        """Its table, if that is known to be the same in every episode."""
+        return self.data["tables"][0] if type(self.adversary) is Fixed else None
+
+    def ignores_the_run(self, problem: Problem) -> bool:
+        """Whether all runs get the same losses."""
+
+        def losses(table: Array, seed: Array) -> Array:
+            return self.losses(None, table, table, EpisodeKeys(jnp.int32(0), seed))
+
+        def trial() -> Array:
+            tables, seeds = jnp.zeros((2, *problem.shape)), jnp.zeros(2, jnp.uint32)
+            return jax.vmap(losses, 0, None)(tables, seeds)
+
+        try:
+            return bool(self.spec is None and problem.states and jax.eval_shape(trial).shape)
+        except ValueError:  # what `vmap` raises for a result that depends on the batch
+            return False
+
+    def with_data(self, data: Any) -> "Opponent":
+        return self._replace(data=data)
 
     def start(self, seed: Array) -> Any:
         if not _takes(self.adversary, "init", 2):
             return None
-        return cast(self.adversary.init(self.data, Stream.ADVERSARY_INIT.root(seed)), self.like)
+        return cast(self.adversary.init(self.data, Stream.ADVERSARY_INIT.root(seed)), self.spec)
 
-    def steadied(self, problem: Problem) -> "Opponent":
-        """With the `like` of its memory."""
+    def with_stable_dtypes(self, problem: Problem) -> "Opponent":
+        """With the `spec` of its memory."""
         only_arrays("the adversary's prepare", self.data)
         if not _takes(self.adversary, "init", 2):
             if _takes(self.adversary, "update", 3):
@@ -127,14 +159,16 @@ class Opponent(NamedTuple):
         placed = self._replace(data=as_arrays(self.data))
 
         def update(memory: Any) -> Any:
-            episode = *blank_tables(problem), blank_trajectory(problem), blank_clock()
+            episode = *blank_tables(problem), blank_trajectory(problem), blank_keys()
             return placed.update(memory, *episode)
 
-        like = steady("the adversary", lambda: placed.start(blank_clock().seed), update)
-        return self._replace(like=like)
+        spec = stable_spec("the adversary", lambda: placed.start(blank_keys().seed), update)
+        return self._replace(spec=spec)
 
-    def losses(self, memory: Any, policy: Array | None, occupancy: Array, clock: Clock) -> Array:
-        round = self._round(memory, policy, occupancy, clock)
+    def losses(
+        self, memory: Any, policy: Array | None, occupancy: Array, keys: EpisodeKeys
+    ) -> Array:
+        round = self._round(memory, policy, occupancy, keys)
         losses = jnp.asarray(self.adversary.losses(self.data, round), float)
         if is_builtin(self.adversary):
             return losses
@@ -146,18 +180,18 @@ class Opponent(NamedTuple):
         return losses if policy is None else checked_losses(losses)
 
     def update(
-        self, memory: Any, policy: Any, occupancy: Array, trajectory: Trajectory, clock: Clock
+        self, memory: Any, policy: Any, occupancy: Array, trajectory: Trajectory, keys: EpisodeKeys
     ) -> Any:
         if not (_takes(self.adversary, "init", 2) and hasattr(self.adversary, "update")):
             return memory
-        round = self._round(memory, policy, occupancy, clock)
-        return cast(self.adversary.update(self.data, round, trajectory), self.like)
+        round = self._round(memory, policy, occupancy, keys)
+        return cast(self.adversary.update(self.data, round, trajectory), self.spec)
 
-    def _round(self, memory: Any, policy: Any, occupancy: Array, clock: Clock) -> Any:
+    def _round(self, memory: Any, policy: Any, occupancy: Array, keys: EpisodeKeys) -> Any:
         if not is_builtin(self.adversary):  # a diverged policy is not the adversary's fault
             policy, occupancy = jax.tree.map(jnp.nan_to_num, (policy, occupancy))
-        round = Round(clock.episode, clock.key(Stream.ADVERSARY), policy, occupancy)
-        return round if memory is None else RoundWithMemory(*round, cast(memory, self.like))
+        round = Round(keys.episode, keys.key(Stream.ADVERSARY), policy, occupancy)
+        return round if memory is None else RoundWithMemory(*round, cast(memory, self.spec))
 
 
 def is_builtin(adversary: Adversary) -> bool:
@@ -199,8 +233,8 @@ def checked_losses(losses: Array) -> Array:
     return jnp.where(jnp.abs(losses - 0.5) <= 0.5 + 1e-4, losses, jnp.nan)
 
 
-def blank_clock() -> Clock:
-    return Clock(jnp.int32(0), jnp.uint32(0))
+def blank_keys() -> EpisodeKeys:
+    return EpisodeKeys(jnp.int32(0), jnp.uint32(0))
 
 
 def blank_trajectory(problem: Problem) -> Trajectory:
@@ -221,9 +255,9 @@ def _inherits(learner: Any, method: str) -> bool:
     return isinstance(learner, BuiltinLearner) and is_ours(getattr(learner, method))
 
 
-def _takes(adversary: Adversary, name: str, arguments: int) -> bool:
-    """An adversary from before there was memory may use these names for something else."""
-    method: Callable[..., Any] = getattr(adversary, name, None)  # type: ignore[assignment]
+def _takes(player: Any, name: str, arguments: int) -> bool:
+    """Code from before these methods had a meaning may use their names for something else."""
+    method: Callable[..., Any] = getattr(player, name, None)  # type: ignore[assignment]
     try:
         inspect.signature(method).bind(*range(arguments))
     except TypeError:

@@ -5,14 +5,22 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from dilated_jax.batching.lanes import on_cpu, plain_vmap
-from dilated_jax.execution import compiler
-from dilated_jax.execution.computation import our_code
+from dilated_jax.simulation import compiler
+from dilated_jax.simulation.computation import our_code
 
-MOST_PROGRAMS = 48  # a run has three
+MOST_PROGRAMS = 48  # a run has three or four
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+def at_top_level() -> bool:
+    """Whether no `jit`, `vmap` or the like is tracing the caller."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now == get_opaque_trace_state() and not jax.config.values["jax_disable_jit"]
 
 
 def compiled(

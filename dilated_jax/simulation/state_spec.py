@@ -12,22 +12,22 @@ from dilated_jax.errors import InputError
 MOST_ROUNDS = 16  # a type may pass from one entry of the state to the next in each
 
 
-def steady(who: str, init: Callable[[], Any], update: Callable[[Any], Any]) -> Any:
+def stable_spec(who: str, init: Callable[[], Any], update: Callable[[Any], Any]) -> Any:
     """The shapes and types at which a state settles: `init` may give 0 where `update` gives 0.5."""
-    like = jax.eval_shape(lambda: only_arrays(f"{who}'s init", init()))
+    spec = jax.eval_shape(lambda: only_arrays(f"{who}'s init", init()))
     for _ in range(MOST_ROUNDS):
-        given = jax.tree.map(lambda x: _like(x.shape, x.dtype, x.weak_type), like)
-        after = jax.eval_shape(update, like)
-        structures: Any = [jax.tree.structure(state) for state in (like, after)]
+        given = jax.tree.map(lambda x: _like(x.shape, x.dtype, x.weak_type), spec)
+        after = jax.eval_shape(update, spec)
+        structures: Any = [jax.tree.structure(state) for state in (spec, after)]
         if structures[0] != structures[1]:
             raise InputError(
                 f"{who}'s init returns {structures[0]}, but its update returns "
                 f"{structures[1]}; give both the same structure"
             )
-        following = jax.tree.map_with_path(lambda *x: _following(who, *x), like, after)
+        following = jax.tree.map_with_path(lambda *x: _following(who, *x), spec, after)
         if jax.tree.leaves(following) == jax.tree.leaves(given):
             return following
-        like = following
+        spec = following
     raise InputError(f"the types of {who}'s state keep changing; give them in init")
 
 
@@ -66,23 +66,23 @@ def _like(shape: tuple[int, ...], dtype: Any, weak: bool) -> jax.ShapeDtypeStruc
     return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak)
 
 
-def _is_key(like: Any) -> bool:
-    return jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
+def _is_key(spec: Any) -> bool:
+    return jax.dtypes.issubdtype(spec.dtype, jax.dtypes.prng_key)
 
 
-def _as_type(like: Any) -> Any:
-    return like.dtype.type(0).item() if like.weak_type else like.dtype
+def _as_type(spec: Any) -> Any:
+    return spec.dtype.type(0).item() if spec.weak_type else spec.dtype
 
 
 def _fits(narrow: Any, wide: Any) -> bool:
     return all(jnp.issubdtype(x.dtype, jnp.floating) for x in (narrow, wide))
 
 
-def cast(state: Any, like: Any) -> Any:
-    """`state` in the types that `steady` found, if it was asked."""
-    if like is None:
+def cast(state: Any, spec: Any) -> Any:
+    """`state` in the types that `stable_spec` found, if it was asked."""
+    if spec is None:
         return state
-    return jax.tree.map(_converted, state, like)
+    return jax.tree.map(_converted, state, spec)
 
 
 def _converted(x: Any, to: Any) -> Any:

@@ -24,10 +24,10 @@ from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.options import is_ours
 from dilated_jax.pytree_options import comparable, is_traced
 from dilated_jax.simulation.players import (
-    Clock,
+    EpisodeKeys,
     Opponent,
     Player,
-    blank_clock,
+    blank_keys,
     blank_tables,
     blank_trajectory,
     is_builtin,
@@ -64,14 +64,14 @@ def of_adversary(opponent: Opponent, problem: Problem) -> Computation:
 
     def play(shared: Any, own: Any) -> Any:
         (data, episode), (seed, memory, (policy, occupancy), trajectory) = shared, own
-        placed, clock = opponent._replace(data=data), Clock(episode, seed)
-        following = placed.update(memory, policy, occupancy, trajectory, clock)
-        return placed.start(seed), placed.losses(memory, policy, occupancy, clock), following
+        placed, keys = opponent._replace(data=data), EpisodeKeys(episode, seed)
+        following = placed.update(memory, policy, occupancy, trajectory, keys)
+        return placed.start(seed), placed.losses(memory, policy, occupancy, keys), following
 
-    episode, seed = blank_clock()
-    own = seed, opponent.like, blank_tables(problem), blank_trajectory(problem)
+    episode, seed = blank_keys()
+    own = seed, opponent.spec, blank_tables(problem), blank_trajectory(problem)
     shared = as_arrays(opponent.data), episode
-    return traced(play, shared, own, jax.tree.structure(opponent.like))
+    return traced(play, shared, own, jax.tree.structure(opponent.spec))
 
 
 def of_mdp(mdp: MDP | ContinuousMDP) -> Computation:
@@ -94,7 +94,7 @@ class Learners:
         self._shared: dict[Hashable, bool] = {}
 
     def identify(self, player: Player, constants: Constants) -> tuple[Player, Computation]:
-        """The player, steadied, and what it computes from its constants."""
+        """The player with stable dtypes, and what it computes from its constants."""
         learner = player.learner
         if is_traced(learner):
             raise InputError("its options are traced; under jit and vmap use simulate, not run")
@@ -148,7 +148,7 @@ def _hiding(learner: BuiltinLearner, constants: Constants) -> BuiltinLearner:
 
 def _trace(player: Player, constants: Constants, name: Hashable) -> tuple[Player, Computation]:
     constants, problem = as_arrays(constants), player.problem
-    player, (episode, seed) = player.steadied(constants), blank_clock()
+    player, (episode, seed) = player.with_stable_dtypes(constants), blank_keys()
     state = jax.eval_shape(player.start, constants, seed)
 
     def play(shared: Any, own: Any) -> Any:
@@ -157,7 +157,7 @@ def _trace(player: Player, constants: Constants, name: Hashable) -> tuple[Player
         policy = one.policy(state)
         if not problem.states:
             policy = policy(trajectory.actions[0], trajectory.states[0])
-        following = one.update(state, trajectory, Clock(episode, seed))
+        following = one.update(state, trajectory, EpisodeKeys(episode, seed))
         return one.start(constants, seed), policy, following, one.report(state)
 
     own = constants, seed, state, blank_trajectory(problem)
