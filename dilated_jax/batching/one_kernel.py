@@ -34,8 +34,10 @@ def joined(loop: Callable[..., Any]) -> Callable[..., Any]:
     call = jax.jit(loop)
 
     def marked(*arguments: Any) -> Any:
+        from dilated_jax.batching.analysis import pruned
+
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            if others := set(_operations(call.trace(*arguments).jaxpr.jaxpr)) - ALLOWED:
+            if others := set(_operations(pruned(call.trace(*arguments).jaxpr).jaxpr)) - ALLOWED:
                 raise NeedsSeveralKernels(others)
             return call(*arguments)
 

@@ -128,9 +128,9 @@ class Match(NamedTuple):
     @jax.named_scope("sampling")
     def _uniforms(self, key: Array, block: Array, places: Any) -> Float[Array, "places n"]:
         """Those of the walk, then those of the feedback, which so changes no walk."""
-        parts = [jnp.zeros((len(places), 0), jnp.float32)]
+        parts = []
         for stream, count in self.world.draws.items():
             if count:
                 counters = places[:, None] * count + np.arange(count, dtype=np.int32)[None]
                 parts.append(materialize(uniform_at(stream.key(key, block), counters)))
-        return materialize(jnp.concatenate(parts, 1))
+        return materialize(jnp.concatenate(parts or [jnp.zeros((len(places), 0), jnp.float32)], 1))
