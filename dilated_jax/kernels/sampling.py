@@ -38,7 +38,7 @@ def search(
 ) -> Int[Array, "*n"]:
     """Draw from `cumulative[row]` by bisection."""
     size = cumulative.shape[-1]
-    outcome = jnp.zeros(uniform.shape, jnp.int32)
+    outcome, uniform = jnp.zeros(uniform.shape, jnp.int32), uniform.astype(cumulative.dtype)
     for bit in reversed(range((size - 1).bit_length())):
         probe = jnp.minimum(outcome + 2**bit, size)
         outcome = materialize(
@@ -52,6 +52,7 @@ def choose(
 ) -> Int[Array, "*n"]:
     """Draw along the first axis. Rounding never selects an outcome of probability zero."""
     outcome, before = jnp.zeros(uniform.shape, jnp.int32), jnp.zeros_like(probabilities[0])
+    uniform = uniform.astype(before.dtype)
     for index in range(1, len(probabilities)):
         before += probabilities[index - 1]
         outcome = jnp.where((before <= uniform) & (probabilities[index] > 0), index, outcome)

@@ -88,13 +88,13 @@ class Empirical(NamedTuple):
         return self.chances.shape[-1] == 1
 
     def expected(self, h: Layer, values: Float[Array, "S"]) -> Float[Array, "S A"]:
-        return (at_layer(self.chances, h) * values).sum(-1)
+        return (at_layer(self.chances, h) * values[None, None]).sum(-1)
 
     def deviation(
         self, h: Layer, values: Array, mean: Array, paid: Array | None = None
     ) -> Float[Array, "S A"]:
         """Of the next values about `mean`. A move's entry of `paid` is added to its value."""
-        values = values if paid is None else values + at_layer(paid, h)
+        values = values[None, None] if paid is None else values[None, None] + at_layer(paid, h)
         return jnp.sqrt((at_layer(self.chances, h) * (values - mean[..., None]) ** 2).sum(-1))
 
     def arrivals(self, h: Layer, flows: Float[Array, "S A"]) -> Float[Array, "S"]:
@@ -132,7 +132,7 @@ class Slots(NamedTuple):
     def find(self, h: Array, x: Array, a: Array, y: Array) -> Int[Array, "n"]:
         """The entry of each of n moves, or E where there is none."""
         layers, slots, states, actions = self.successors.shape
-        h, pair = h * (layers > 1), x * actions + a
+        h, pair = h * int(layers > 1), x * actions + a
         entry = jnp.full_like(pair, self.entries)
         if spilt := self.spilt_pairs.shape[1]:
             here = (self.spilt_pairs[h] == pair[:, None]) & (self.spilt_successors[h] == y[:, None])

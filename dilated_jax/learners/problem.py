@@ -16,6 +16,7 @@ from dilated_jax.errors import InputError, unknown
 from dilated_jax.kernels.rollouts import Sampler
 from dilated_jax.kernels.sampling import lookup, search
 from dilated_jax.kernels.transitions import LongTailed
+from dilated_jax.kernels.weights import normalised
 from dilated_jax.mdps import MDP, ContinuousMDP, checks, one_hot
 from dilated_jax.mdps.checks import checked_layer_sizes, checked_start
 from dilated_jax.mdps.dynamics import alias, cumulative
@@ -206,7 +207,7 @@ class Problem:
         """Equal chances for the available actions."""
         if self.available is None:
             return jnp.full(self.shape, 1 / self.actions, float)
-        return self.available / self.available.sum(-1, keepdims=True).astype(float)
+        return normalised(self.available.astype(float))
 
 
 def as_arrays(tree: Any) -> Any:

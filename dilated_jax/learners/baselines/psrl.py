@@ -19,7 +19,7 @@ from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular import counts
 from dilated_jax.learners.tabular.moments import Moments
-from dilated_jax.options import Positive
+from dilated_jax.options import Positive, Sweepable
 
 PRACTICAL = {"data_weight": 3.0, "move_prior": 0.2, "loss_prior": 0.25}
 STICKS = 6  # the rest has 3⁻⁶ of the prior's variance, or less
@@ -37,22 +37,20 @@ class State(NamedTuple):
 class PSRL(BuiltinLearner):
     """Draws each row from Dirichlet(w n + move_prior / S), over all S states, and each mean loss
     from Beta(loss_prior + w Σ loss, loss_prior + w Σ (1 - loss)). It assumes fixed losses.
-
-    Args:
-        data_weight: the w above. At 1 this is Bayes' rule, and more explores less.
-        move_prior: how many moves the prior of a row counts for; at most 1.
-        loss_prior: how many losses of 0, and how many of 1, the prior of a mean counts for.
-        share_layers: pool what is seen over the layers, if the MDP is the same in each.
-        hold: keep the policy until the visits of a pair have grown by half, or the episodes by a
-            ninth. An episode between two plans then costs only its H steps. This is ours.
     """
 
     kind = "psrl"
-    data_weight: Positive | None = None
-    move_prior: Annotated[Positive, Field(le=1)] | None = None
-    loss_prior: Positive | None = None
-    share_layers: bool = True
-    hold: bool = False
+    data_weight: Sweepable[Positive | None] = None
+    """The weight w of the data. At 1 this is Bayes' rule, and more explores less."""
+    move_prior: Sweepable[Annotated[Positive, Field(le=1)] | None] = None
+    """How many moves the prior of a row counts for; at most 1."""
+    loss_prior: Sweepable[Positive | None] = None
+    """How many losses of 0, and how many of 1, the prior of a mean counts for."""
+    share_layers: Sweepable[bool] = True
+    """Pools what is seen over the layers, if the MDP is the same in each."""
+    hold: Sweepable[bool] = False
+    """Keeps the policy until the visits of a pair have grown by half, or the episodes by a ninth.
+    An episode between two plans then costs only its H steps. This is ours."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -60,12 +58,13 @@ class PSRL(BuiltinLearner):
 
     def constants(self, problem: Problem) -> Constants:
         defaults = dict.fromkeys(PRACTICAL, 1.0) if self.preset == "paper" else PRACTICAL
-        pooled = int(self.share_layers and problem.stationary)
+        pooled = 1 if self.share_layers and problem.stationary else 0
         return Constants(**self.given(**defaults), share_layers=pooled)
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         losses = Moments.none(problem, constants.share_layers, squares=False)
-        moves = counts.no_moves(problem, constants.share_layers or problem.horizon == 1, self.hold)
+        one_layer = constants.share_layers or problem.horizon == 1
+        moves = counts.no_moves(problem, one_layer, bool(self.hold))
         hold = Hold.start(losses.visits) if self.hold else None
         return State(constants, losses, moves, problem.uniform_policy(), hold)
 
@@ -94,13 +93,16 @@ def drawn_values(
     which is shared out by stick-breaking among a few random states, so no row is ever dense.
     """
     S, (for_gammas, for_sticks) = problem.states, jax.random.split(key)
-    rows, n = counts.departures(moves, problem.slots).shape, c.data_weight * losses.visits
+    rows, n = (
+        counts.departures(moves, problem.slots).shape,
+        c.data_weight * losses.visits.astype(float),
+    )
     mean = jnp.clip(losses.mean.value, 0, 1)
     high, low, seen, prior = gammas(
         for_gammas,
         c.loss_prior + n * mean,
         c.loss_prior + n * (1 - mean),
-        c.data_weight * counts.by_move(moves),
+        c.data_weight * counts.by_move(moves).astype(float),
         jnp.full(rows, c.move_prior),
     )
     immediate = (high + TINY) / (high + low + 2 * TINY)

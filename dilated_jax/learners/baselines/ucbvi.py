@@ -17,7 +17,7 @@ from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular import counts
 from dilated_jax.learners.tabular.moments import Moments, Sum, Table
-from dilated_jax.options import NonNegative, OpenShare
+from dilated_jax.options import NonNegative, OpenShare, Sweepable
 
 PRACTICAL_BERNSTEIN = {"bonus_scale": 1.0, "range_scale": 0.9}
 VALUE_SHARE = 0.012  # how much the next values add to the range, which is 1 for the loss
@@ -35,27 +35,24 @@ class State(NamedTuple):
 
 
 class UCBVI(BuiltinLearner):
-    """Plans on the empirical model, less a bonus. Tied actions are played with equal probability.
-
-    Args:
-        bonus: "hoeffding" is 7 H ln(5 H S A T / δ) / √n. "bernstein" shrinks with the variance of
-            a pair's loss and next values, and has a second term in 1/n.
-        bonus_scale: multiplies the term in 1/√n.
-        range_scale: multiplies Bernstein's term in 1/n.
-        delta: the δ above, which the practical Bernstein bonus does not use.
-        share_layers: pool the moves over layers if the transitions are the same in each, and the
-            losses too if the MDP's own tables are. By default only the practical Bernstein does.
-        hold: keep the policy until the visits of a pair have grown by half, or the episodes by a
-            ninth. An episode between two plans then costs only its H steps. This is ours.
-    """
+    """Plans on the empirical model, less a bonus. Tied actions are equally likely."""
 
     kind = "ucbvi"
-    bonus: Literal["hoeffding", "bernstein"] = "hoeffding"
-    bonus_scale: NonNegative | None = None
-    range_scale: NonNegative | None = None
-    delta: OpenShare = 0.05
-    share_layers: bool | None = None
-    hold: bool = False
+    bonus: Sweepable[Literal["hoeffding", "bernstein"]] = "hoeffding"
+    """With "hoeffding" it is 7 H ln(5 H S A T / δ) / √n. With "bernstein" it shrinks with the
+    variance of a pair's loss and next values, and has a second term in 1/n."""
+    bonus_scale: Sweepable[NonNegative | None] = None
+    """Multiplies the term in 1/√n."""
+    range_scale: Sweepable[NonNegative | None] = None
+    """Multiplies Bernstein's term in 1/n."""
+    delta: Sweepable[OpenShare] = 0.05
+    """The δ of the bonus, which the practical Bernstein bonus does not use."""
+    share_layers: Sweepable[bool | None] = None
+    """Pools the moves over layers if the transitions are the same in each, and the losses too if
+    the MDP's own tables are. By default only the practical Bernstein does."""
+    hold: Sweepable[bool] = False
+    """Keeps the policy until the visits of a pair have grown by half, or the episodes by a ninth.
+    An episode between two plans then costs only its H steps. This is ours."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -73,18 +70,20 @@ class UCBVI(BuiltinLearner):
         else:
             values = self.given(bonus_scale=1.0 if paper else 0.0005)
         share = bernstein and not paper if self.share_layers is None else self.share_layers
+        delta: Any = self.delta
         return Constants(
             **values,
-            delta=self.delta,
-            log_term=log(5.0 * math.prod(problem.shape) * problem.episodes / self.delta),
-            share_layers=int(share and problem.stationary),
+            delta=delta,
+            log_term=log(5.0 * math.prod(problem.shape) * problem.episodes / delta),
+            share_layers=1 if share and problem.stationary else 0,
         )
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> State:
         pooled, policy = bool(constants.share_layers), problem.uniform_policy()
         bernstein = self.bonus == "bernstein"
         visits, mean, squares = Moments.none(problem, pooled, squares=bernstein)
-        moves = counts.no_moves(problem, pooled or (bernstein and problem.horizon == 1), self.hold)
+        one_layer = pooled or (bernstein and problem.horizon == 1)
+        moves = counts.no_moves(problem, one_layer, bool(self.hold))
         hold = Hold.start(visits) if self.hold else None
         return State(constants, visits, moves, mean.value, policy, mean.excess, squares, hold)
 

@@ -18,8 +18,9 @@ Observed = Empirical | Sparse | Listed
 
 
 def is_pair(problem: Problem, x: Int[Array, "*n"], a: Int[Array, "*n"]) -> Bool[Array, "*n S A"]:
-    pairs = jnp.arange(problem.states * problem.actions).reshape(problem.shape[1:])
-    return (x * problem.actions + a)[..., None, None] == pairs
+    pair = (x * problem.actions + a)[..., None, None]
+    pairs = jnp.arange(problem.states * problem.actions, dtype=pair.dtype)
+    return pair == pairs.reshape(*[1] * jnp.ndim(x), *problem.shape[1:])
 
 
 def visited_pairs(problem: Problem, trajectory: Trajectory) -> Bool[Array, "H S A"]:
@@ -47,8 +48,9 @@ def count_moves(moves: Moves, trajectory: Trajectory, slots: Slots | None = None
     if isinstance(moves, MoveList):
         return moves.add(x, a, y)
     if one_kernel.value and slots is None and 0 < len(moves) == len(x):  # it can hold no scatter
-        code, entries = (x * moves.shape[2] + a) * moves.shape[3] + y, jnp.arange(moves[0].size)
-        return moves + (code[:, None, None, None] == entries.reshape(moves.shape[1:]))
+        code = (x * moves.shape[2] + a) * moves.shape[3] + y
+        entries = jnp.arange(moves[0].size, dtype=code.dtype).reshape(1, *moves.shape[1:])
+        return moves + (code[:, None, None, None] == entries).astype(moves.dtype)
     place = find_moves(moves, trajectory, slots)
     return moves.at[place].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -88,7 +88,7 @@ class Moments(NamedTuple):
 
         residuals = losses - at_steps(self.mean.value, trajectory)
         visits, total = self.visits + by_pair(jnp.ones(len(x), jnp.int32)), by_pair(residuals)
-        shift, squares = total / jnp.maximum(1, visits), self.squares
+        shift, squares = total / jnp.maximum(1, visits).astype(float), self.squares
         if squares is not None:
             squares = squares.plus(jnp.maximum(by_pair(residuals**2) - shift * total, 0))
         return Moments(visits, self.mean.plus(shift), squares)

@@ -58,7 +58,7 @@ class Calm(NamedTuple):
         seen = counts.by_move(moves)
         place = flat_index(seen, *counts.find_moves(moves, trajectory, problem.slots))
         mean, n = take((self.outcomes.value, seen), place)
-        shifts = (trajectory.losses[:-1] - mean) / n
+        shifts = (trajectory.losses[:-1] - mean) / n.astype(float)
         return self._replace(outcomes=self.outcomes.plus_at(place, shifts))
 
     def noise(self, explained: Table | float, means: Table | float) -> Table:
@@ -78,7 +78,7 @@ class Calm(NamedTuple):
         seen, paid, ones = counts.by_move(moves), self.outcomes.value, jnp.ones(problem.states)
         P, paying, distinct = (
             counts.as_transitions(counts.with_weights(moves, weights), problem.slots)
-            for weights in (seen, seen * paid, seen > 0)
+            for weights in (seen, seen.astype(float) * paid, seen > 0)
         )
 
         def sums(_: None, h: Any) -> tuple[None, tuple]:
