@@ -83,3 +83,8 @@ def test_the_total_loss_alone_is_enough_to_learn():
 
     first, last, nothing = map(jax.jit(after), np.array([[1.0, 0, 0], [0, 0, 1], [0, 0, 0]]))
     assert (first == last).all() and (first != nothing).any()
+
+
+def test_full_information_beats_bandit_feedback():
+    full, bandit = dj.summarize(example("full_information").results).itertuples()
+    assert full.regret < bandit.regret / 2 and full.dynamic_regret > full.regret

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dilated_jax as dj
+from dilated_jax.execution.labels import named
 from dilated_jax.experiment.curves import Estimate
 from dilated_jax.experiment.exponents import with_exponents
 from dilated_jax.experiment.tables import report, with_interval
@@ -198,3 +199,16 @@ def test_a_heat_map_has_each_mean_at_its_constants():
     assert_allclose(axes.images[0].get_array() / unit, np.arange(1, 25).reshape(6, 4).T)
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("eta", "gamma")
     assert_allclose([float(x.get_text()) for x in axes.get_xticklabels()], ETAS, 5e-3)
+
+
+def test_in_a_clash_a_subclass_takes_the_name_of_its_class():
+    class Mine(dj.learners.Tabular):
+        pass
+
+    def names(*learners):
+        return [name for name, _ in named(learners)]
+
+    base = dj.learners.Tabular
+    assert names(base(), Mine()) == ["tabular", "Mine"]
+    assert names(Mine(eta=[1, 2]), base(eta=1)) == ["Mine eta=1", "Mine eta=2", "tabular"]
+    assert names(base(eta=[1]), Mine()) == ["tabular eta=1", "tabular"]

@@ -10,9 +10,9 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from dilated_jax import limits
-from dilated_jax.adversaries.builtin import BuiltinAdversary
+from dilated_jax.adversaries.builtin import BuiltinAdversary, Fixed
 from dilated_jax.errors import InputError, error_context
-from dilated_jax.execution.labels import check_distinct, describe, labels
+from dilated_jax.execution.labels import check_distinct, named
 from dilated_jax.learners import Problem
 from dilated_jax.learners.builtin import BuiltinLearner, Constants
 from dilated_jax.mdps import MDP, ContinuousMDP, features
@@ -37,6 +37,7 @@ class Settings(Options):
     records: Count = 100
     dtype: Literal["float32", "float64"] = "float32"
     feedback: Kind = "mean"
+    dynamic: bool = False
     diagnostics: bool = False
     memory_gb: Positive | None = None
     batching: Literal["lanes", "vmap"] = "lanes"
@@ -107,10 +108,10 @@ class Plan:
         self._check_size(learners, len(adversaries), min(settings.records, self.episodes))
         self.records = record_ends(self.episodes, settings.records)
         self.adversaries = list(map(checked_adversary, adversaries))
-        self.adversary_names = labels(self.adversaries)
+        self.adversary_names = [name for name, _ in named(self.adversaries)]
+        self.fixed = [type(adversary) is Fixed for adversary in self.adversaries]
         check_distinct("adversary", self.adversary_names, "give each its own name")
-        named = dict(zip(self.adversary_names, self.adversaries, strict=True))
-        self._add_instances(mdps, named)
+        self._add_instances(mdps, dict(zip(self.adversary_names, self.adversaries, strict=True)))
         self._add_learners(learners)
         if any(group.problem.features for group in self.groups) and isinstance(self.mdp, MDP):
             self._warn_if_not_linear(self.mdp)
@@ -127,9 +128,10 @@ class Plan:
 
     def _add_instances(self, mdps: list[Any], adversaries: dict[str, Any]) -> None:
         """`computations` gets one for each adversary, and then the MDP's."""
-        worlds = [
-            _world(*arrange(self.settings.feedback, x, adversaries), self.settings) for x in mdps
-        ]
+        settings = self.settings
+        dynamic = settings.dynamic and not all(self.fixed)  # else it is the regret itself
+        arranged = (arrange(settings.feedback, mdp, adversaries) for mdp in mdps)
+        worlds = [_world(*one, settings.diagnostics, dynamic) for one in arranged]
         self.instances = [Instance(world, []) for world in worlds]
         self.world, self.opponents = self.instances[0]
         self.mdp, self.computations = self.world.mdp, list[Computation]()
@@ -149,7 +151,7 @@ class Plan:
         groups: dict[Computation, Group] = {}
         problems: dict[frozenset[str], list[Problem]] = {}
         known = Learners()
-        for name, learner in _expand(learners):
+        for name, learner in named(list(map(checked_learner, learners))):
             with error_context(f"learner {name!r}"):
                 needs = frozenset(getattr(learner, "needs", ()))
                 if needs not in problems:
@@ -212,22 +214,11 @@ def _constants(learner: Any, problems: list[Problem]) -> Constants:
     return constants
 
 
-def _world(mdp: MDP | ContinuousMDP, feedback: Mean, settings: Settings) -> Any:
+def _world(mdp: MDP | ContinuousMDP, feedback: Mean, diagnostics: bool, dynamic: bool) -> Any:
     if isinstance(mdp, MDP):
-        return (DiagnosedWorld if settings.diagnostics else FiniteWorld)(mdp, feedback)
-    if settings.diagnostics:
+        return (DiagnosedWorld if diagnostics else FiniteWorld)(mdp, feedback, dynamic)
+    if diagnostics:
         raise InputError("diagnostics need a finite MDP; turn them off")
+    if dynamic:
+        raise InputError("dynamic regret needs a finite MDP, or fixed losses; turn dynamic off")
     return ContinuousWorld(mdp, feedback)
-
-
-def _expand(learners: Sequence[Any]) -> list[tuple[str, Any]]:
-    expanded: list[tuple[str, Any]] = []
-    for name, learner in zip(labels(list(learners)), learners, strict=True):
-        checked_learner(learner)
-        if isinstance(learner, BuiltinLearner) and learner.sweeps():
-            for point in learner.expand():
-                swept = describe({key: getattr(point, key) for key in learner.sweeps()})
-                expanded.append((f"{name} {swept}", point))
-        else:
-            expanded.append((name, learner))
-    return expanded

@@ -12,7 +12,14 @@ from dilated_jax.errors import InputError, error_context, unknown
 from dilated_jax.execution.labels import check_distinct
 from dilated_jax.execution.plan import Settings
 from dilated_jax.experiment.grid import Grid, first_settings
-from dilated_jax.experiment.mdp_table import choose, grid_of_file, locate, read_mdp, require_one
+from dilated_jax.experiment.mdp_table import (
+    choose,
+    grid_of_file,
+    instance_seeds,
+    locate,
+    read_mdp,
+    require_one,
+)
 from dilated_jax.learners.builtin import BuiltinLearner
 from dilated_jax.options import canonical, canonical_keys
 
@@ -33,12 +40,13 @@ class Experiment(NamedTuple):
     settings: Settings
     text: str = ""
     grid: Grid | None = None  # of a scaling experiment; `mdp` and `settings` are its first run's
+    numbers: list[int] | None = None  # of a list of instances, if they are not its places
 
 
 def read_experiment(path: Path) -> Experiment:
     text = read_text(path)
     top = canonical_keys(parse_toml(text))
-    known = [*Settings.model_fields, "mdp", "adversary", "learner"]
+    known = [*Settings.model_fields, "instances", "mdp", "adversary", "learner"]
     for key in top:
         if key not in known:
             raise unknown("key", key, known)
@@ -54,8 +62,18 @@ def read_experiment(path: Path) -> Experiment:
     )
     with error_context("[mdp]"):
         table = canonical_keys(top["mdp"])
-        grid = grid_of_file(table, path.parent, top["episodes"])
-        mdp = grid.mdp(grid.points()[0]) if grid else read_mdp(table, path.parent)
+    if "instances" in top.keys() & table:
+        raise InputError("instances is given twice; keep one")
+    count = top.get("instances", table.pop("instances", None))
+    seeds = None if count is None else instance_seeds(table, count)
+    with error_context("[mdp]"):
+        grid = grid_of_file(table, path.parent, top["episodes"], seeds)
+        if grid:
+            mdp = grid.mdp(grid.points()[0])
+        elif seeds:
+            mdp = [read_mdp(table | {"seed": seed}, path.parent) for seed in seeds]
+        else:
+            mdp = read_mdp(table, path.parent)
     return Experiment(mdp, players, opponents, settings, text, grid)
 
 

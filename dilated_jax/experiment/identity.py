@@ -34,6 +34,7 @@ def identify(plan: Plan) -> dict[str, Any]:
         "seeds": digest_arrays(plan.seeds),
         "records": len(plan.records),
         "dtype": plan.settings.dtype,
+        "dynamic": plan.settings.dynamic,
         "diagnostics": plan.settings.diagnostics,
         "feedback": plan.settings.feedback,
         "outcomes": digest_arrays(*jax.tree.leaves(plan.world.feedback)),

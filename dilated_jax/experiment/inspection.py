@@ -64,6 +64,7 @@ def _experiment(path: Path, options: dict[str, Any]) -> Lines:
     return [
         *(describe(plan.mdp) if isinstance(plan.mdp, MDP) else [("mdp", repr(plan.mdp))]),
         ("episodes", str(plan.episodes)),
+        *([("instances", f"{len(plan.instances)}; above is the first")] * plan.has_instances),
         ("seeds", str(len(plan.seeds))),
         ("learners", some([entry.name for entry in plan.entries])),
         ("adversaries", some(plan.adversary_names)),

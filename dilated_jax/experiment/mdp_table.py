@@ -4,12 +4,14 @@ import inspect
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from dilated_jax import mdps
+from pydantic import Field
+
+from dilated_jax import limits, mdps
 from dilated_jax.errors import InputError, unknown
 from dilated_jax.experiment.grid import Grid
-from dilated_jax.options import Count, Options, Share, canonical, is_list
+from dilated_jax.options import Count, Options, Seed, Share, canonical, is_list
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     family.__name__: family
@@ -48,6 +50,11 @@ class _GymnasiumSource(_Timing):
     horizon: Count
     start: Any = None
     options: dict[str, Any] | None = None
+
+
+class _Instances(Options):
+    instances: Annotated[Count, Field(le=limits.MOST_SEEDS)]
+    seed: Seed
 
 
 class _Features(Options):
@@ -90,13 +97,32 @@ def _timed(mdp: Any, timing: _Timing) -> mdps.MDP:
     return mdps.MDP(mdp.dynamics, **paid | kept | dict(timing))
 
 
-def grid_of_file(table: dict[str, Any], folder: Path, episodes: Any) -> Grid | None:
-    """Only options that take one number are varied. A list such as `start` keeps its meaning."""
+def instance_seeds(table: dict[str, Any], count: Any) -> list[int]:
+    """Instance i is the family with its seed plus i."""
+    if "seed" not in _options_of(table):
+        seeded = ", ".join(kind for kind in FAMILIES if "seed" in _options_of({"kind": kind}))
+        raise InputError(
+            "instances differ by the MDP's seed, and this MDP has none; use seeds for more runs "
+            f"of it, or one of the kinds {seeded}"
+        )
+    if isinstance(table.get("seed"), list):
+        raise InputError("instances and a list of the MDP's seed both choose instances; keep one")
+    given = _Instances(instances=count, seed=table.get("seed", 0))
+    return list(range(given.seed, given.seed + given.instances))
+
+
+def _options_of(table: dict[str, Any]) -> list[str]:
     family = choose(table["kind"], FAMILIES) if "kind" in table else None
-    numbers = {"horizon", "discount", *(inspect.signature(family).parameters if family else ())}
+    return list(inspect.signature(family).parameters) if family else []
+
+
+def grid_of_file(table: dict[str, Any], folder: Path, episodes: Any, seeds: Any) -> Grid | None:
+    """Only options that take one number are varied. A list such as `start` keeps its meaning."""
+    numbers = {"horizon", "discount", *_options_of(table)}
     lists = {key: x for key, x in table.items() if key in numbers and isinstance(x, list)}
     if not lists and not is_list(episodes):
         return None
+    lists |= {"seed": seeds} if seeds else {}
     return Grid(lambda **values: read_mdp(table | values, folder), lists, episodes)
 
 

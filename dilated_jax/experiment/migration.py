@@ -23,6 +23,7 @@ SUMMED_LOSSES = "sums/losses", "excess/losses"
 
 
 def upgraded_identity(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    stored = {"dynamic": False} | stored
     if stored.get("format") == FORMAT:
         return stored
     upgraded = stored | {"format": FORMAT, "feedback": "mean"}

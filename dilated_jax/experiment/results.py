@@ -30,10 +30,12 @@ def build_results(runner: Runner, text: str, identity: dict[str, Any]) -> "xr.Da
     import xarray as xr
 
     plan, progress = runner.plan, runner.progress
-    curves = {"regret": progress.curves["learner_loss"] - progress.curves["best_loss"]}
-    variables: dict[str, Any] = {
-        name: ((*RUNS, "episode"), values) for name, values in (curves | progress.curves).items()
-    }
+    played, best = progress.curves["learner_loss"], progress.curves["best_loss"]
+    curves = {"regret": played - best} | progress.curves
+    if plan.settings.dynamic:
+        fixed = np.array(plan.fixed)[:, None, None]
+        curves["dynamic_regret"] = played - np.where(fixed, best, curves.pop("least_loss", best))
+    variables: dict[str, Any] = {name: ((*RUNS, "episode"), x) for name, x in curves.items()}
     for name, values in progress.reports.items():
         axes: Any = FEATURE_AXES if name.endswith(("_weights", "_matrices")) else TABLE_AXES
         if name.partition("_")[0] == "memory":
@@ -69,6 +71,9 @@ def build_results(runner: Runner, text: str, identity: dict[str, Any]) -> "xr.Da
     }
     if extent := _in_common(plan, "reward_range"):
         attributes["reward_min"], attributes["reward_max"] = extent
+    elif getattr(plan.mdp, "reward_range", None):
+        lows, highs = np.transpose([one.world.mdp.reward_range for one in plan.instances])
+        variables |= {"reward_min": ("instance", lows), "reward_max": ("instance", highs)}
     coordinates = {
         "learner": [entry.name for entry in plan.entries],
         "adversary": plan.adversary_names,

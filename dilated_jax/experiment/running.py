@@ -43,6 +43,7 @@ def run(
     records: int = 100,
     dtype: Literal["float32", "float64"] = "float32",
     feedback: Literal["mean", "sampled", "bernoulli"] = "mean",
+    dynamic: bool = False,
     diagnostics: bool = False,
     memory_gb: float | None = None,
     batching: Literal["lanes", "vmap"] = "lanes",
@@ -68,6 +69,7 @@ def run(
         dtype: "float32" or "float64".
         feedback: what the learner is shown: the "mean" loss, that of the outcome that was
             "sampled", or a "bernoulli" coin with that mean. Regret is on the means in any case.
+        dynamic: also record `dynamic_regret`, which is against each episode's own best policy.
         diagnostics: also record the terms of the paper's proof.
         memory_gb: the most that a piece of the batch may take on one device.
         batching: "vmap" takes plain `jax.vmap` and XLA's own options, in place of the lanes.
@@ -82,6 +84,7 @@ def run(
         records=records,
         dtype=dtype,
         feedback=feedback,
+        dynamic=dynamic,
         diagnostics=diagnostics,
         memory_gb=memory_gb,
         batching=batching,
@@ -136,7 +139,7 @@ def _execute(
         stack.enter_context(jax.enable_x64(experiment.settings.dtype == "float64"))
         stack.enter_context(plain_vmap(_without_lanes(experiment.settings)))
         with contextlib.nullcontext() if source is None else error_context(source):
-            runner = Runner(Plan(*experiment[:4]))
+            runner = Runner(Plan(*experiment[:4], experiment.numbers))
         identity = identify(runner.plan)
         folder = None if out is None else stack.enter_context(Folder(Path(out), identity))
         earlier = folder.earlier_work(runner.plan, resume) if folder and not overwrite else None

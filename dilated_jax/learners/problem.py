@@ -24,7 +24,7 @@ from dilated_jax.options import Count, Options, validated
 
 # The last two are for the built-in learners: the transitions in whatever form they are stored, and
 # the slots in which to count moves, if that form is sparse.
-NEEDS = ("transitions", "features", "simulator", "stored_transitions", "slots")
+NEEDS = ("transitions", "features", "simulator", "losses", "stored_transitions", "slots")
 
 _static = functools.partial(dataclasses.field, metadata={"static": True})
 
@@ -172,7 +172,9 @@ class Problem:
         return Problem(mdp.horizon, mdp.actions, episodes, mdp.states, **static, **as_arrays(parts))
 
     def holds(self, need: str) -> bool:
-        return need == "slots" or getattr(self, need.removeprefix("stored_")) is not None
+        """The losses come with each trajectory, and a dense MDP has no slots."""
+        name = need.removeprefix("stored_")
+        return need in ("losses", "slots") or getattr(self, name) is not None
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -160,7 +160,7 @@ def _trace(player: Player, constants: Constants, name: Hashable) -> tuple[Player
         following = one.update(state, trajectory, EpisodeKeys(episode, seed))
         return one.start(constants, seed), policy, following, one.report(state)
 
-    own = constants, seed, state, blank_trajectory(problem)
+    own = constants, seed, state, blank_trajectory(problem, player.learner)
     return player, traced(play, (problem, episode), own, (name, _layout(state)))
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from dilated_jax.batching.control import barrier, when_due
 from dilated_jax.learners import Trajectory
-from dilated_jax.simulation.players import EpisodeKeys, Player
+from dilated_jax.simulation.players import EpisodeKeys, Player, shown
 
 Totals = dict[str, Any]
 
@@ -59,11 +59,13 @@ def finite_episode(
     trajectory = world.feedback(world.walk(policy, losses, uniforms), uniforms)
     expected, trajectory = barrier(expected, trajectory)
 
-    state, estimates = learner.update(run.learner, trajectory, keys)
+    state, estimates = learner.update(run.learner, shown(learner.learner, trajectory, losses), keys)
     memory = adversary.update(run.memory, policy, occupancy, trajectory, keys)
 
     terms, metrics = world.inspect(losses, estimates, run.metrics)
     terms = {"learner_loss": expected, "losses": losses, **terms}
+    if world.dynamic:
+        terms["least_loss"] = world.least_loss(losses, learner.problem.available)
     held = held and held._replace(stale=~jnp.asarray(learner.holds(state)))
     return Run(state, memory, metrics, held), terms, Episode(policy, losses, expected, trajectory)
 
@@ -78,7 +80,7 @@ def continuous_episode(
     walk = learner.walk(world.mdp, run.learner, keys)
     trajectory, terms, metrics = world.charge(walk, weights, run.metrics, uniforms)
 
-    state, _ = learner.update(run.learner, trajectory, keys)
+    state, _ = learner.update(run.learner, shown(learner.learner, trajectory, weights), keys)
     memory = adversary.update(run.memory, no_table, last_features, trajectory, keys)
     episode = Episode._make([no_table, weights, terms["learner_loss"], trajectory])
     return Run(state, memory, metrics), terms, episode

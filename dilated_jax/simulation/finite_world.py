@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from dilated_jax.batching.lanes import materialize
-from dilated_jax.kernels.bellman import expected_loss
+from dilated_jax.kernels.bellman import expected_loss, least_loss
 from dilated_jax.kernels.episodes import draw_episode
 from dilated_jax.kernels.reach import reach
 from dilated_jax.kernels.sampling import SparseRows
@@ -33,6 +33,7 @@ class Environment:
     cumulative: Float[Array, "L S A S"] | SparseRows
     cumulative_start: Float[Array, "S"]
     noise: Mean
+    dynamic: bool = dataclasses.field(metadata={"static": True})  # sum each episode's least loss
 
     episode = finite_episode
 
@@ -44,13 +45,17 @@ class Environment:
 
     def blank(self) -> tuple[Totals, Totals]:
         """One run's sums and metrics, before the first episode."""
-        return {"learner_loss": jnp.zeros(()), "losses": jnp.zeros(self.shape)}, {}
+        sums = {"learner_loss": jnp.zeros(()), "losses": jnp.zeros(self.shape)}
+        return sums | ({"least_loss": jnp.zeros(())} if self.dynamic else {}), {}
 
     def occupancy(self, policy: Float[Array, "H S A"]) -> Float[Array, "H S A"]:
         return reach(policy, self.transitions, self.start)[..., None] * policy
 
     def expected_loss(self, policy: Array, losses: Array) -> Float[Array, ""]:
         return expected_loss(losses, policy, self.transitions, self.start)
+
+    def least_loss(self, losses: Array, available: Array | None) -> Float[Array, ""]:
+        return least_loss(losses, self.transitions, self.start, available)
 
     def walk(self, policy: Array, losses: Array, uniforms: Array) -> Trajectory:
         """The first 2H numbers choose a state and an action in turn."""
@@ -72,22 +77,22 @@ class FiniteWorld:
     comparator = "the best fixed policy in hindsight, by dynamic programming"
     regret_method = "exact"
 
-    def __init__(self, mdp: MDP, feedback: Mean) -> None:
-        self.mdp, self.feedback = mdp, feedback
+    def __init__(self, mdp: MDP, feedback: Mean, dynamic: bool = False) -> None:
+        self.mdp, self.feedback, self.dynamic = mdp, feedback, dynamic
 
     @functools.cached_property
     def uniform(self) -> Float[np.ndarray, "H S A"]:
         return planning.occupancies(self.mdp, planning.uniform_policy(self.mdp)[None])[0]
 
     def environment(self) -> Environment:
-        return Environment(self.mdp.shape, *self.mdp.for_devices, self.feedback)
+        return Environment(self.mdp.shape, *self.mdp.for_devices, self.feedback, self.dynamic)
 
     def measure(self, totals: Totals) -> dict[str, Float[np.ndarray, "records #runs"]]:
         """The curves' values. One table of losses may stand for all runs."""
         losses = totals["losses"]
         best = planning.best_loss(self.mdp, losses.reshape(-1, *self.mdp.shape))
         return {
-            "learner_loss": totals["learner_loss"],
+            **{name: totals[name] for name in ("learner_loss", "least_loss") if name in totals},
             "best_loss": best.reshape(losses.shape[:2]),
             "uniform_loss": np.einsum("...hxa,hxa->...", losses, self.uniform),
         }

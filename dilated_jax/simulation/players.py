@@ -63,7 +63,7 @@ class Player(NamedTuple):
             return self
 
         def update(state: Any) -> Any:
-            return self.update(state, blank_trajectory(self.problem), blank_keys())[0]
+            return self.update(state, blank_trajectory(self.problem, self.learner), blank_keys())[0]
 
         spec = stable_spec("the learner", lambda: self.start(constants, blank_keys().seed), update)
         return self._replace(spec=spec)
@@ -237,10 +237,18 @@ def blank_keys() -> EpisodeKeys:
     return EpisodeKeys(jnp.int32(0), jnp.uint32(0))
 
 
-def blank_trajectory(problem: Problem) -> Trajectory:
+def shown(learner: Any, trajectory: Trajectory, losses: Any) -> Trajectory:
+    """Only a learner that needs all the episode's `losses` gets them."""
+    return (
+        trajectory.with_table(losses) if "losses" in getattr(learner, "needs", ()) else trajectory
+    )
+
+
+def blank_trajectory(problem: Problem, learner: Any = None) -> Trajectory:
     steps = jnp.zeros(problem.horizon, jnp.int32)
     states = steps if problem.states else jnp.zeros((problem.horizon, *problem.state_shape))
-    return Trajectory(states, steps, jnp.zeros(problem.horizon))
+    trajectory = Trajectory(states, steps, jnp.zeros(problem.horizon))
+    return shown(learner, trajectory, blank_tables(problem)[1])
 
 
 def blank_tables(problem: Problem) -> tuple[Array | None, Array]:
