@@ -1,12 +1,15 @@
 """Scaling experiments: exponents against closed forms, their files, and resuming."""
 
 import contextlib
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import sem
 
 import dilated_jax as dj
 from dilated_jax.cli import app
@@ -131,6 +134,56 @@ def test_it_resumes_and_extends_under_one_bar(tmp_path, monkeypatch):
     assert played[4:] == [100, 400]
     with pytest.raises(dj.InputError, match="without scaling"):
         run(out=tmp_path / "episodes=100")
+
+
+def test_instances_play_in_one_batch_which_resumes_and_extends(tmp_path, monkeypatch):
+    def run(seeds, **options):
+        return dj.run(
+            bandit_like, Tabular(), episodes=100, over={"seed": seeds}, **SMALL, **options
+        )
+
+    def bandit_like(seed):
+        return bandit()
+
+    played, chunks = [], Runner.chunks
+
+    def failing(runner):
+        played.append(runner.plan.instance_numbers.tolist())
+        for chunk in chunks(runner):
+            yield chunk
+            if len(played) == 1:
+                raise KeyboardInterrupt
+
+    whole = run([1, 2, 3, 4])
+    means = whole["regret"].mean("seed").values.ravel()
+    assert len(set(means)) == 4  # equal MDPs, with random numbers of their own
+    row = dj.summarize(whole).iloc[0]
+    assert_allclose([row.regret, row.regret_ci95], [means.mean(), 3.1824 * sem(means)], 1e-4)
+    monkeypatch.setattr(Runner, "chunks", failing)
+    with pytest.raises(KeyboardInterrupt):
+        run([2, 4], out=tmp_path)
+    for _ in range(2):
+        xr.testing.assert_allclose(run([1, 2, 3, 4], out=tmp_path, resume=True), whole)
+        assert played == [[2, 4], [2, 4], [1, 3]]
+    assert not list(tmp_path.glob("*batch"))
+
+
+def test_instances_of_unequal_shapes_play_apart():
+    def build(seed):
+        return dj.MDP([[[1.0], [1.0]]], [[0, 1.0]], horizon=seed)
+
+    results = dj.run(build, Uniform(), episodes=100, over={"seed": [1, 2]}, **SMALL)
+    assert_allclose(results["regret"].mean("seed").squeeze(), [50, 100], 1e-5)
+
+
+def test_a_releases_folder_resumes_to_its_own_numbers_and_extends(experiment, tmp_path):
+    """Release 35f493b finished three runs, and was stopped in the fourth."""
+    stored = Path(__file__).parent / "fixtures" / "scaling_3"
+    out = shutil.copytree(stored / "runs", tmp_path / "out")
+    text = (stored / "experiment.toml").read_text().replace("6]", "6, 7]")
+    results = dj.run_experiment(experiment(text), out=out, resume=True)
+    assert_allclose(results["regret"][:, :, :, :3], np.load(stored / "expected.npy"), 1e-4)
+    assert results["regret"].sel(instance=7).notnull().all()
 
 
 def test_lists_that_have_a_meaning_keep_it(experiment, tmp_path):

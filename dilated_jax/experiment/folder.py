@@ -116,17 +116,20 @@ class Folder:
         def write() -> None:
             # The results come last: once they are there, so is everything else.
             files = {
-                self.path / "summary.csv": encode_csv(summarize(results)),
-                self.path / "regret.png": encode_figure(plot(results)),
+                "summary.csv": encode_csv(summarize(results)),
+                "regret.png": encode_figure(plot(results)),
             }
             if has_returns(results):
-                files[self.path / "return.png"] = encode_figure(plot(results, returns=True))
+                files["return.png"] = encode_figure(plot(results, returns=True))
             else:
                 (self.path / "return.png").unlink(missing_ok=True)  # an overwritten run's
-            files[self.results] = encode_results(results)
-            for path, content in files.items():
-                with atomic(path) as file:
-                    file.write(content)
+            write_files(self.path, files | {self.results.name: encode_results(results)})
             self.checkpoint.unlink(missing_ok=True)
 
         devices.by_leader(write)
+
+
+def write_files(folder: Path, contents: dict[str, bytes]) -> None:
+    for name, content in contents.items():
+        with atomic(folder / name) as file:
+            file.write(content)
