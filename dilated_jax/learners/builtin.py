@@ -72,8 +72,10 @@ class BuiltinLearner(PytreeOptions):
 
         def needs(self: Any) -> Any:
             own = declared.__get__(self) if hasattr(declared, "__get__") else declared
-            adds = "losses" in own and not isinstance(own, str)
-            return tuple(dict.fromkeys([*super(cls, self).needs, *own])) if adds else own
+            if isinstance(own, str) or "losses" not in own:
+                return own
+            base: Any = super(cls, self)
+            return tuple(dict.fromkeys([*base.needs, *own]))
 
         cls.needs = property(needs)  # type: ignore[assignment, method-assign]
 
