@@ -13,8 +13,9 @@ from benchmarks.linear import linear, resampling
 from benchmarks.linear_predictive import linear_predictive
 from benchmarks.precision import precision
 from benchmarks.predictive import predictive
+from benchmarks.pure import instances, simulate
 from benchmarks.quick import quick
-from benchmarks.rivals import rivals, simulate
+from benchmarks.rivals import rivals
 from benchmarks.sepsis import sepsis
 from benchmarks.sweep import few_seeds, sweep
 from benchmarks.tabular import scaling, tabular
@@ -25,7 +26,8 @@ from benchmarks.watchful import watchful
 FIRST = (tabular, few_seeds, predictive, waiting, variants)
 OTHERS = (agent, sweep, scaling, profile, linear, linear_predictive, resampling, counts, precision)
 PARTS = {
-    part.__name__: part for part in (*FIRST, *OTHERS, watchful, rivals, sepsis, simulate, quick)
+    part.__name__: part
+    for part in (*FIRST, *OTHERS, watchful, rivals, sepsis, simulate, instances, quick)
 }
 Part = Literal[*PARTS]
 
