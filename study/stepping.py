@@ -17,16 +17,6 @@ TABLES = {"FrozenLake-v1": (20, 10_000, (0, 1)), "Taxi": (25, 3000, (-10, 20))}
 HANDS, LONGEST_HAND = 80_000, 6
 
 
-class Unmasked(gymnasium.Wrapper):
-    """Taxi's masks are help that `run` does not get."""
-
-    def reset(self, **options: Any) -> Any:
-        return self.env.reset(**options)[0], {}
-
-    def step(self, action: Any) -> Any:
-        return *self.env.step(action)[:4], {}
-
-
 def exact_return(mdp: dj.MDP, policy: np.ndarray | None = None) -> float:
     """Of `policy`, or of the best one."""
     low, high = mdp.reward_range
@@ -45,11 +35,12 @@ def on_a_table(name: str, learner: Any, episodes: int, seeds: list[int]) -> dict
     means = high * horizon - (high - low) * results["learner_loss"].values.ravel() / episodes
     outcomes = {"run": (means, results["final_policy"].values[0, 0])}
     identity = max(key for key in gymnasium.registry if key.startswith(name))
-    ways = {"play": Unmasked} | ({"play, with masks": lambda env: env} if name == "Taxi" else {})
-    for way, wrap in ways.items():
+    # Taxi's masks are help that `run` does not get.
+    ways = {"play": lambda *_: None} | ({"play, with masks": None} if name == "Taxi" else {})
+    for way, mask in ways.items():
         options = {"episodes": episodes, "horizon": horizon, "reward_range": extent}
         plays = [
-            dj.play(wrap(gymnasium.make(identity)), learner, seed=seed, progress=False, **options)
+            dj.play(identity, learner, seed=seed, mask=mask, progress=False, **options)
             for seed in seeds
         ]
         outcomes[way] = [x.returns.mean() for x in plays], [x.agent.policy for x in plays]

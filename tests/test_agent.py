@@ -2,8 +2,13 @@
 
 import copy
 import dataclasses
+import os
 import pickle
+import signal
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dilated_jax as dj
-from dilated_jax.learners import UCBVI, Predictive, Tabular, Uniform
+from dilated_jax.learners import UCBVI, Predictive, Tabular, Uniform, Watchful
 from dilated_jax.stepping import discoveries
 from dilated_jax.storage import read_archive, write_archive
 
@@ -82,6 +87,7 @@ def test_bad_episodes_are_refused_and_change_nothing():
         (lambda: agent.learn([0], [0], [0.5]), "rewards=..."),
         (lambda: agent.learn([0], [0], rewards=[3.1]), r"rewards\[0\] is 3.1, outside"),
         (lambda: agent.learn([0], [0], rewards=[np.nan]), "NaN"),
+        (lambda: agent.learn([], [], rewards=[]), "no steps|empty"),
         (lambda: agent.learn([0, 1], [0], rewards=[0]), "states has shape"),
         (lambda: agent.learn([0] * 4, [0] * 4, rewards=[0] * 4), "stop it at the horizon"),
         (lambda: agent.learn([0, 2], [0, 0], rewards=[0, 0]), r"states\[1\] is 2"),
@@ -89,6 +95,7 @@ def test_bad_episodes_are_refused_and_change_nothing():
         (lambda: agent.act(0, 2), "state is 2"),
         (lambda: agent.act(0, 0, [0, 0]), "allows no action"),
         (lambda: agent.act(0, 0, [0, 2]), "2 booleans"),
+        (lambda: dj.Agent(SimpleNamespace(needs=["losses"]), rewarded()), "all the losses"),
         (lambda: rewarded(reward_range=(1, 0)), "least and the greatest"),
         (lambda: rewarded(available=[1, 1]), "available has shape"),
         (lambda: dj.Problem.from_sizes(1, 2, 1, 5, available=[[1], [0]]), "has no action"),
@@ -170,7 +177,7 @@ def test_a_wrong_file_or_learner_is_named(tmp_path):
         refused("damaged", path)
     header, arrays = read_archive(FIXTURE / "agent.npz", 1, "", holds="agent")
     with path.open("wb") as file:
-        write_archive(file, header | {"format_version": 2}, arrays)
+        write_archive(file, header | {"format_version": 3}, arrays)
     refused("newer format", path)
     dj.Agent(Recorder(), rewarded()).save(path)
     refused("your own Recorder.*learner=", path)
@@ -186,3 +193,74 @@ def test_entries_of_a_state_whose_names_collide_are_both_saved(tmp_path):
     dj.Agent(Nested(), dj.Problem.from_sizes(1, 1, 2, 1)).save(tmp_path / "agent.npz")
     state = dj.Agent.load(tmp_path / "agent.npz", learner=Nested()).state
     assert (state["a"]["b"], state["a/b"]) == (1, 0)
+
+
+class Unheld:
+    """The same learner, which does not say when it holds its policy."""
+
+    def __init__(self, learner):
+        self.init, self.policy, self.update = learner.init, learner.policy, learner.update
+        self.needs = learner.needs
+
+
+@pytest.mark.parametrize(("learner", "states"), [(UCBVI(hold=True), S), (Watchful(hold=True), 3)])
+def test_a_held_policy_is_not_fetched_again_and_changes_nothing(learner, states, tmp_path):
+    agent, plain = (dj.Agent(x, rewarded(states)) for x in (learner, Unheld(learner)))
+    assert wander(agent, 120) == wander(plain, 120)
+    agent.save(tmp_path / "agent")
+    state, policies = agent.state, []
+    for seed in range(40):
+        policies.append((agent.policy, plain.policy.copy()))
+        assert wander(agent, 1, seed) == wander(plain, 1, seed)
+    assert 1 < len({id(policy) for policy, _ in policies}) < 35
+    loaded = dj.Agent.load(tmp_path / "agent")
+    # What the user has read outlives the updates, which work in place.
+    for pair in (*policies, *zip(*map(jax.tree.leaves, (state, loaded.state)), strict=True)):
+        assert_allclose(*pair, atol=1e-5)
+    for seed in range(40):
+        wander(loaded, 1, seed)
+    assert_array_equal(loaded.policy, agent.policy)
+
+
+def test_ctrl_c_waits_for_the_end_of_an_update():
+    class Interrupted(Recorder):
+        def update(self, *arguments):
+            signal.raise_signal(signal.SIGINT)
+            return super().update(*arguments)
+
+    agent, handler = dj.Agent(Interrupted(), rewarded(4)), signal.default_int_handler
+    before = signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        agent.learn([2], [1], rewards=[0])
+    assert signal.signal(signal.SIGINT, before) is handler
+    assert agent.episode == 1 and agent.state["seen"][0].states[0] == 2
+
+
+ELSEWHERE = """
+import jax, dilated_jax as dj
+from dilated_jax.batching.lanes import on_cpu
+
+cpu, other = jax.devices()
+jax.config.update("jax_default_device", other)
+jax.default_backend = lambda: "gpu"
+
+class Checked(dj.learners.Uniform):
+    def update(self, problem, state, *rest):
+        assert on_cpu()
+        return super().update(problem, state, *rest)
+
+agent = dj.Agent(Checked(), dj.Problem.from_sizes(1, 1, 2, 9))
+agent.learn([0], [agent.act(0, 0, [0, 1])], [0])
+agent.save("agent.npz")
+with jax.transfer_guard_device_to_device("disallow"):
+    played = dj.play("FrozenLake-v1", Checked(), episodes=2, horizon=2, reward_range=(0, 1))
+for x in (agent, dj.Agent.load("agent.npz", Checked()), played.agent):
+    arrays = [a for a in jax.tree.leaves((x.state, x.problem)) if isinstance(a, jax.Array)]
+    assert arrays and all(array.devices() == {cpu} for array in arrays)
+"""
+
+
+def test_an_agent_stays_on_the_cpu_when_another_device_is_the_default(tmp_path):
+    """A second CPU device stands in for the accelerator."""
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", ELSEWHERE], check=True, cwd=tmp_path, env=variables)

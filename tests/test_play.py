@@ -104,7 +104,6 @@ def test_spaces_are_numbered_in_order_and_back():
     assert numbering.size == 24
     with pytest.raises(dj.InputError, match="outside the environment's space"):
         numbering.number((0, {"a": [1, 0], "b": [0]}))
-    assert Numbering(grid, "", "").mask(([0, 1], [1, 0, 1])).tolist() == [0, 0, 0, 1, 0, 1]
 
 
 def test_the_seed_decides_all_and_keeps_actions_apart_from_the_environment():

@@ -1,20 +1,14 @@
-"""Stepping a Gymnasium environment."""
+"""Gymnasium's interface, checked."""
 
+import copy
 import sys
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
-from dilated_jax.environments.view import View
 from dilated_jax.errors import InputError
-from dilated_jax.stepping.agent import Agent
+from dilated_jax.mdps import checks
 
 OLD_GYM = "this environment has the old Gym interface; wrap it with shimmy"
-
-
-class Episode(NamedTuple):
-    states: list[Any]
-    actions: list[int]
-    rewards: list[Any]
-    cut: bool  # truncated, and not terminated
 
 
 def opened(env: Any) -> Any:
@@ -32,32 +26,35 @@ def opened(env: Any) -> Any:
     return env
 
 
+def wrappers(env: Any) -> Iterator[Any]:
+    """From the outermost to the environment itself."""
+    yield env
+    if "env" in getattr(env, "__dict__", ()):
+        yield from wrappers(env.env)
+
+
 def time_limit(env: Any) -> int:
     """The fewest steps that any of its `TimeLimit` wrappers allows."""
-    attributes = getattr(env, "__dict__", {})
-    inner = time_limit(attributes["env"]) if "env" in attributes else sys.maxsize
-    return min(attributes.get("_max_episode_steps") or inner, inner)
+    limits = (getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in wrappers(env))
+    return min(filter(None, limits), default=sys.maxsize)
 
 
-def reset(env: Any, seed: int | None = None) -> tuple[Any, Any]:
-    start = env.reset(seed=seed)
+def reset(env: Any, options: dict | None, seed: int | None = None) -> tuple[Any, Any]:
+    # A copy, since some environments pop what they read.
+    start = env.reset(seed=seed, **({} if options is None else {"options": copy.copy(options)}))
     if not (isinstance(start, tuple) and len(start) == 2 and isinstance(start[1], dict)):
         raise InputError(f"reset() must give an observation and info; {OLD_GYM}")
     return start
 
 
-def episode(env: Any, agent: Agent, view: View, start: tuple[Any, Any] | None) -> Episode:
-    """Play until the environment ends the episode, or the horizon does."""
-    (observation, info), played = start or reset(env), Episode([], [], [], False)
-    for h in range(agent.problem.horizon):
-        state, action = view.step(agent, h, observation, info)
-        outcome = env.step(view.actions.member(action))
-        if len(outcome) != 5:
-            raise InputError(f"step() gave {len(outcome)} values, not 5; {OLD_GYM}")
-        observation, reward, terminated, truncated, info = outcome
-        played.states.append(state)
-        played.actions.append(action)
-        played.rewards.append(reward)
-        if terminated or truncated:
-            return played._replace(cut=not terminated)
-    return played
+def step(env: Any, action: Any) -> tuple[Any, float, Any, Any, Any]:
+    outcome = env.step(action)
+    if len(outcome) != 5:
+        raise InputError(f"step() gave {len(outcome)} values, not 5; {OLD_GYM}")
+    observation, reward, terminated, truncated, info = outcome
+    if not isinstance(reward, float | int):
+        reward = checks.numeric("the reward", reward)
+        if reward.size > 1:
+            raise checks.wrong_shape("the reward", reward, "one number, so wrap the environment")
+        reward = reward.item()
+    return observation, float(reward), terminated, truncated, info

@@ -3,28 +3,28 @@
 import dataclasses
 import functools
 import warnings
-from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from dilated_jax.environments.gym import episode, opened, reset, time_limit
+from dilated_jax.environments.clocks import ClockTest
+from dilated_jax.environments.gym import opened, reset, time_limit
 from dilated_jax.environments.played import Played
-from dilated_jax.environments.view import Function, View
-from dilated_jax.errors import InputError, error_context
+from dilated_jax.environments.view import Function, Reading, View
+from dilated_jax.errors import InputError
 from dilated_jax.experiment.meter import meter
 from dilated_jax.learners.builtin import BuiltinLearner
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.streams import Stream, checked_seed
 from dilated_jax.limits import check_memory
-from dilated_jax.mdps import checks
 from dilated_jax.options import Count, Options
 from dilated_jax.stepping.agent import Agent
 from dilated_jax.stepping.discoveries import Discoveries
+from dilated_jax.stepping.host import on_the_cpu
 
-CUTS = 5  # episodes cut at one step, and none longer, look like a time limit
 COPIES = 3  # of a learner's state, during an update
 EARLY = 0.1  # the share of the episodes within which a learner may be started again
 
@@ -46,7 +46,9 @@ def play(
     state: Function | None = None,
     states: int | None = None,
     features: Function | None = None,
-    stationary: bool = True,
+    mask: Callable[[Any, Any], Any] | None = None,
+    options: dict[str, Any] | None = None,
+    stationary: bool | None = None,
     progress: bool = True,
 ) -> Played:
     """Learn by stepping a Gymnasium environment. Ctrl-C returns what has been learnt so far.
@@ -54,30 +56,43 @@ def play(
     Args:
         env: an environment, or its id.
         learner: a learner, or an `Agent` from an earlier `play`, which then goes on.
-        episodes: how many to play.
+        episodes: how many to play. With an agent, 0 gives it back ready to `act` and `evaluate`.
         horizon: the most steps of an episode. The environment's `TimeLimit` may shorten it.
         reward_range: the least and the greatest reward of one step.
-        seed: for the learner and the environment.
+        seed: for the environment, and for a new learner.
         state: a function from an observation to a number below `states`.
         states: see `state`.
         features: for the linear learners, a function from an observation to `[d]` or `[A, d]`,
             of norm at most 1.
+        mask: a function from an observation and its info to `[A]` booleans, the allowed actions.
+            It takes the place of the environment's own masks.
+        options: for every call of `env.reset`.
         stationary: what a state and an action lead to and pay does not depend on the step.
+            True by default, and for an agent what it was.
         progress: show progress and the time left.
     """
-    sizes, seed = _Sizes(episodes=episodes, horizon=horizon, states=states), checked_seed(seed)
     env, earlier = opened(env), learner if isinstance(learner, Agent) else None
     learner = learner.learner if isinstance(learner, Agent) else learner
-    view = View(env, _is_linear(learner), state, sizes.states, features)
+    idle = earlier is not None and episodes == 0
+    sizes = _Sizes(episodes=1 if idle else episodes, horizon=horizon, states=states)
+    seed, reading = checked_seed(seed), Reading(state, sizes.states, features, mask, options)
+    view = View(env, _is_linear(learner), reading, earlier.problem.states - 1 if earlier else 0)
     before = earlier.episode if earlier else 0
     # `seed` itself would give Gymnasium the very numbers from which the agent draws its actions.
-    start = reset(env, int(jax.random.bits(Stream.ENVIRONMENT.key(seed, before), (), "uint32")))
-    horizon, last = min(sizes.horizon, time_limit(env)), before + sizes.episodes
-    problem = view.problem(start[0], horizon, last, reward_range, stationary)
-    agent = _continued(earlier, problem) if earlier else _new_agent(learner, problem, seed)
+    with on_the_cpu():
+        bits = int(jax.random.bits(Stream.ENVIRONMENT.key(seed, before), (), "uint32"))
+    start: Any = reset(env, options, bits)
+    horizon, last = min(sizes.horizon, time_limit(env)), before + sizes.episodes - idle
+    with on_the_cpu():
+        pooled = True if stationary is None else stationary
+        problem = view.problem(start[0], horizon, max(last, 1), reward_range, pooled)
+    view.masks.warn_of_unread(env, *start)
+    if earlier:
+        agent = _continued(earlier, view, problem, stationary is not None)
+    else:
+        agent = _new_agent(learner, problem, seed, view.spaces())
     returns: list[float] = []
-    cuts: Counter[int] = Counter()
-    longest = 0
+    clock = ClockTest() if agent.problem.stationary else None
 
     def result() -> Played:
         return Played(np.array(returns[: agent.episode - before]), agent, view)
@@ -85,15 +100,18 @@ def play(
     try:
         with meter(progress) as show:
             for t in range(before, last):
-                with error_context(f"episode {t}"):
-                    x, a, rewards, cut = episode(env, agent, view, start if t == before else None)
-                    returns.append(float(checks.numeric("rewards", rewards).sum()))
+                try:
+                    x, a, rewards, cut = view.episode(env, agent.act, agent.problem, start)
+                    returns.append(sum(rewards))
                     agent.learn(x, a, rewards=rewards)
-                longest = max(longest, len(x))
-                if cut and len(x) < horizon and agent.problem.stationary:
-                    cuts[len(x)] += 1
-                    if cuts == {longest: CUTS}:
-                        agent = _under_a_clock(agent, longest, not earlier and t < EARLY * last)
+                except InputError as error:
+                    raise InputError(f"episode {t}: {error}") from None
+                start = None
+                if len(x) == horizon:  # no clock can be shorter
+                    clock = None
+                if clock and clock.finds_one(x, a, cut):
+                    again = not earlier and t < EARLY * last
+                    agent, clock = _under_a_clock(agent, len(x), again), None
                 show(len(returns) / sizes.episodes)
     except KeyboardInterrupt:
         warnings.warn(f"interrupted after {agent.episode - before} episodes", stacklevel=2)
@@ -120,18 +138,24 @@ def _is_linear(learner: Any) -> bool:
     return "features" in needs
 
 
-def _new_agent(learner: Learner, problem: Problem, seed: int) -> Agent:
+@on_the_cpu()
+def _new_agent(learner: Learner, problem: Problem, seed: int, spaces: Any) -> Agent:
     if isinstance(learner, BuiltinLearner):
         seen = Discoveries.none(learner, problem).with_slots(problem)
         state = jax.eval_shape(functools.partial(learner.init, seen), jax.random.key(0))
         numbers = COPIES * sum(leaf.size for leaf in jax.tree.leaves(state))
         mend = "use fewer states or features, a shorter horizon, or Watchful"
         check_memory(f"{type(learner).__name__} on this environment", 4 * numbers, mend)
-    return Agent(learner, problem, seed)
+    agent = Agent(learner, problem, seed)
+    agent.spaces = spaces
+    return agent
 
 
-def _continued(agent: Agent, problem: Problem) -> Agent:
-    for name in ("horizon", "states", "actions", "state_shape", "reward_range"):
+def _continued(agent: Agent, view: View, problem: Problem, stationary_given: bool) -> Agent:
+    if agent.spaces:
+        view.match(agent.spaces)
+    names = "horizon", "states", "actions", "state_shape", "reward_range", "stationary"
+    for name in names if stationary_given else names[:-1]:
         if (had := getattr(agent.problem, name)) != (has := getattr(problem, name)):
             raise InputError(
                 f"the agent's Problem has {name} = {had}, and this one {has}; "
@@ -142,6 +166,18 @@ def _continued(agent: Agent, problem: Problem) -> Agent:
             left = agent.problem.episodes - agent.episode
             raise InputError(f"this learner's schedule has {left} episodes left; play no more")
         agent.problem = dataclasses.replace(agent.problem, episodes=problem.episodes)
+    spaces = view.spaces()
+    for name in (agent.spaces or spaces)["given"]:
+        if name not in spaces["given"]:
+            warnings.warn(f"the agent has learnt with {name}=, and goes on without", stacklevel=3)
+    has_dict = "Dict(" in f"{view.observations and view.observations.space} {view.actions.space}"
+    if not agent.spaces and agent.episode and has_dict:
+        warnings.warn(
+            "the agent does not remember its spaces; it will be misled unless each Dict has its "
+            "keys in the order with which the agent began",
+            stacklevel=3,
+        )
+    agent.spaces = spaces
     return agent
 
 
@@ -149,13 +185,13 @@ def _under_a_clock(agent: Agent, limit: int, again: bool) -> Agent:
     """Pooled over the layers, an end that the clock brings would be blamed on the last action."""
     effect = "the learner starts again with stationary=False" if again else "it biases the learner"
     warnings.warn(
-        f"the environment cuts episodes after {limit} steps; that looks like a time limit, so "
+        f"the environment ends episodes after {limit} steps; that looks like a time limit, so "
         f"{effect}. Give horizon={limit} to learn faster",
         stacklevel=3,
     )
     if not again:
         return agent
     apart = dataclasses.replace(agent.problem, stationary=False, stationary_losses=False)
-    fresh = _new_agent(agent.learner, apart, agent.seed)
+    fresh = _new_agent(agent.learner, apart, agent.seed, agent.spaces)
     fresh.episode = agent.episode
     return fresh

@@ -1,6 +1,5 @@
 """Between Gymnasium's observations and actions, and a learner's states and actions."""
 
-import functools
 import math
 from typing import Any
 
@@ -9,70 +8,89 @@ from jaxtyping import Float
 
 from dilated_jax.errors import InputError
 from dilated_jax.mdps import checks
-from dilated_jax.stepping.discoveries import checked_mask
+from dilated_jax.stepping.episode import WHOLE
 
 
 class Numbering:
-    """The members of a finite space, numbered from 0 with the last part changing fastest."""
+    """The members of a finite space, numbered from 0 with the last part changing fastest.
 
-    def __init__(self, space: Any, what: str, mend: str) -> None:
-        self.space, self.what = space, what
+    `without` is a key of a `Dict` that does not count.
+    """
+
+    def __init__(self, space: Any, what: str, mend: str, without: str | None = None) -> None:
+        if without:
+            space = type(space)([item for item in space.items() if item[0] != without])
+        self.space, self.what, self.without = space, what, without
         try:
-            self.ranges = _ranges(space)
+            parts = _ranges(space)
         except TypeError:
             raise InputError(f"the {what} space {space} cannot be numbered; {mend}") from None
-        self.size = math.prod(map(len, self.ranges))
+        self.paths, self.ranges = list(parts), list(parts.values())
+        self.size, self.order = math.prod(map(len, self.ranges)), list(range(len(parts)))
+        self.scalar = space.shape == ()
+
+    def parts(self) -> list[list]:
+        """Each part's place in a member, and its first and last value, from slowest to fastest."""
+        return [[self.paths[i], self.ranges[i][0], self.ranges[i][-1]] for i in self.order]
+
+    def reorder(self, parts: list[list]) -> None:
+        """Let `number` take the parts in this order: equal `Dict`s may differ in theirs."""
+        self.order = [self.paths.index(path) for path, *_ in parts]
 
     def number(self, member: Any) -> int:
-        number = 0
         try:
-            for part, values in zip(_parts(self.space, member), self.ranges, strict=True):
-                number = number * len(values) + values.index(part)
-        except (ValueError, TypeError, KeyError):
+            if self.scalar and isinstance(member, WHOLE):
+                return self.ranges[0].index(int(member))
+            kept = {key: member[key] for key in self.space} if self.without else member
+            values, number = _values(self.space, kept), 0
+            if len(values) != len(self.ranges):
+                raise ValueError
+            for i in self.order:
+                number = number * len(self.ranges[i]) + self.ranges[i].index(values[i])
+        except (ValueError, TypeError, KeyError, IndexError):
             raise InputError(
                 f"the {self.what} {member!r} is outside the environment's space, {self.space}"
             ) from None
         return number
 
     def member(self, number: int) -> Any:
+        if self.scalar:
+            return self.ranges[0][number]
         parts = []
         for values in reversed(self.ranges):
             number, place = divmod(number, len(values))
             parts.append(values[place])
         return _joined(self.space, parts)
 
-    def mask(self, mask: Any) -> np.ndarray:
-        """From one mask over all members, or Gymnasium's tuple of one for each part."""
-        if isinstance(mask, tuple) and len(mask) == len(self.ranges) and np.ndim(mask[0]) == 1:
-            mask = functools.reduce(np.multiply.outer, map(np.asarray, mask)).ravel()
-        return checked_mask(mask, self.size)
 
-
-def _ranges(space: Any) -> list[range]:
+def _ranges(space: Any, path: str = "") -> dict[str, range]:
+    """In Python's integers, since a space's own type may be too narrow for its end."""
     from gymnasium import spaces
 
     if isinstance(space, spaces.Discrete):
-        return [range(int(space.start), int(space.start + space.n))]
-    if isinstance(space, spaces.MultiDiscrete):
-        ends = zip(space.start.ravel().tolist(), space.nvec.ravel().tolist(), strict=True)
-        return [range(start, start + size) for start, size in ends]
-    if isinstance(space, spaces.MultiBinary):
-        return [range(2)] * math.prod(space.shape)
+        return {path: range(int(space.start), int(space.start) + int(space.n))}
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        return [values for key in _keys(space) for values in _ranges(space[key])]
-    raise TypeError
+        inner = (_ranges(space[key], f"{path}[{key!r}]") for key in keys(space))
+        return {place: values for ranges in inner for place, values in ranges.items()}
+    if isinstance(space, spaces.MultiDiscrete):
+        ends = list(zip(space.start.ravel().tolist(), space.nvec.ravel().tolist(), strict=True))
+    elif isinstance(space, spaces.MultiBinary):
+        ends = [(0, 2)] * math.prod(space.shape)
+    else:
+        raise TypeError
+    return {f"{path}[{i}]": range(start, start + size) for i, (start, size) in enumerate(ends)}
 
 
-def _keys(space: Any) -> Any:
+def keys(space: Any) -> Any:
     return space.spaces if isinstance(space.spaces, dict) else range(len(space.spaces))
 
 
-def _parts(space: Any, member: Any) -> list[Any]:
+def _values(space: Any, member: Any) -> list[Any]:
     if space.shape is not None:
         return [member] if type(member) is int else np.ravel(member).tolist()
     if len(member) != len(space):
         raise ValueError
-    return [part for key in _keys(space) for part in _parts(space[key], member[key])]
+    return [value for key in keys(space) for value in _values(space[key], member[key])]
 
 
 def _joined(space: Any, parts: list[int]) -> Any:
@@ -82,7 +100,7 @@ def _joined(space: Any, parts: list[int]) -> Any:
     if space.shape is not None:
         values = [parts.pop() for _ in range(math.prod(space.shape))]
         return np.array(values, space.dtype).reshape(space.shape)
-    members = {key: _joined(space[key], parts) for key in _keys(space)}
+    members = {key: _joined(space[key], parts) for key in keys(space)}
     return members if isinstance(space.spaces, dict) else tuple(members.values())
 
 

@@ -1,5 +1,6 @@
 """A user's episode, checked and brought to the H losses that a learner takes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from dilated_jax.learners.problem import Problem
 from dilated_jax.mdps import checks
 
 WHOLE = int, np.integer
+PLAIN_WHOLE, PLAIN_REAL = {int, np.int64}, {int, float, np.float64}
 
 
 def index(name: str, value: Any, size: int) -> int:
@@ -28,33 +30,84 @@ def own_states(problem: Problem, h: Any) -> Any:
 
 def checked_episode(
     problem: Problem, states: Any, actions: Any, losses: Any, rewards: Any
-) -> Trajectory:
-    """The steps that were taken, which are fewer than H if the episode ended early."""
+) -> tuple[list, list[int], list[float]]:
+    """The states, actions and payoffs, which are fewer than H if the episode ended early."""
     name, paid = _payoffs(problem, losses, rewards)
-    given = {"states": states, "actions": actions, name: paid}
-    arrays: dict[str, Any] = {key: checks.numeric(key, value) for key, value in given.items()}
+    if not _plainly_right(problem, states, actions, paid):
+        states, actions, paid = _checked(
+            problem, {"states": states, "actions": actions, name: paid}
+        )
+    anywhere = len(problem.start_states) == own_states(problem, 0) if problem.states else True
+    if not anywhere and states[0] not in problem.start_states:
+        raise InputError(
+            f"the episode began in state {states[0]}, which the Problem rules out; "
+            'give the Problem its `start` distribution, or start="unknown"'
+        )
+    if problem.available is not None:
+        available = map(np.asarray(problem.available).item, range(len(states)), states, actions)
+        if not all(allowed := list(available)):
+            reason = "is {}, which is unavailable in that state; play what `act` returns"
+            checks.refuse_any(~np.array(allowed), "actions", np.array(actions), reason)
+    return list(states), list(actions), list(paid)
+
+
+def _plainly_right(problem: Problem, x: Any, a: Any, paid: Any) -> bool:
+    """Lists of numbers in range. NumPy's checks would take longer than a small task's steps."""
+    least, most = problem.reward_range or (0, 1)
+    fewest = 1 if problem.reward_range else problem.horizon
+    return (
+        problem.states > 0
+        and {type(x), type(a), type(paid)} <= {list, tuple}
+        and fewest <= len(x) == len(a) == len(paid) <= problem.horizon
+        and PLAIN_WHOLE.issuperset(map(type, (*x, *a)))
+        and PLAIN_REAL.issuperset(map(type, paid))
+        and min(*x, *a) >= 0
+        and max(x) < (problem.states - 1 if problem.reward_range else min(problem.layer_sizes))
+        and max(a) < problem.actions
+        and least <= min(paid) <= max(paid) <= most
+        and not math.isnan(sum(paid))
+    )
+
+
+def _checked(problem: Problem, given: dict[str, Any]) -> tuple[list, list[int], list[float]]:
+    arrays = {name: checks.numeric(name, value) for name, value in given.items()}
+    for name, array in arrays.items():
+        if array.shape[1:] == (1,) and (name != "states" or problem.states):
+            arrays[name] = array[:, 0]
     _check_shapes(problem, arrays)
     x, a, paid = arrays.values()
     if problem.states:
-        x = _indices("states", x, np.array(own_states(problem, slice(len(x)))))
+        x = _indices("states", x, np.array(own_states(problem, slice(len(x))))).tolist()
     else:
         checks.finite("states", x)
-    losses = checks.unit_interval(name, paid) if rewards is None else as_losses(problem, paid)
-    trajectory = Trajectory(x, _indices("actions", a, problem.actions), losses)
-    if problem.states and x[0] not in problem.start_states:
-        raise InputError(
-            f"the episode began in state {x[0]}, which the Problem rules out; "
-            'give the Problem its `start` distribution, or start="unknown"'
-        )
-    return trajectory
+    if problem.reward_range is None:
+        paid = checks.unit_interval("losses", paid)
+    else:
+        (least, most), (low, high) = problem.reward_range, _scale(problem.reward_range)
+        slack = checks.VALUE_ROUNDING * (high - low)
+        outside = (checks.finite("rewards", paid) < least - slack) | (paid > most + slack)
+        reason = f"is {{}}, outside reward_range = ({least:g}, {most:g}); widen that range"
+        checks.refuse_any(outside, "rewards", paid, reason)
+        paid = paid.clip(low, high)
+    return list(x), _indices("actions", a, problem.actions).tolist(), paid.tolist()
 
 
-def check_actions(problem: Problem, trajectory: Trajectory) -> None:
-    if problem.available is not None:
-        x, a, _ = trajectory
-        forbidden = ~np.asarray(problem.available)[np.arange(len(x)), x, a]
-        reason = "is {}, which is unavailable in that state; play what `act` returns"
-        checks.refuse_any(forbidden, "actions", np.asarray(a), reason)
+def completed(problem: Problem, x: list, a: list[int], paid: list[float]) -> Trajectory:
+    """With H actions. The steps after an end are in a state where nothing is paid."""
+    rest = problem.horizon - len(x)
+    end = problem.states - 1 if problem.states else np.zeros(problem.state_shape)
+    losses: Any = np.array(paid + [0.0] * rest, float)
+    if problem.reward_range is not None:
+        low, high = _scale(problem.reward_range)
+        losses = (high - losses) / (high - low)
+    states: Any = np.array(x + [end] * rest, np.int32 if problem.states else float)
+    actions: Any = np.array(a, np.int32)
+    return Trajectory(states, actions, losses)
+
+
+def _scale(reward_range: tuple[float, float]) -> tuple[float, float]:
+    """It includes 0, which is what every step after an end pays."""
+    return min(reward_range[0], 0), max(reward_range[1], 0)
 
 
 def check_moves(problem: Problem, trajectory: Trajectory) -> None:
@@ -68,38 +121,6 @@ def check_moves(problem: Problem, trajectory: Trajectory) -> None:
     found |= ((pairs[h] == (x * problem.actions + a)[:, None]) & (spilt[h] == y)).any(1)
     reason = "is {}, which the MDP cannot reach from the step before; check the MDP"
     checks.refuse_any(np.append(False, ~found), "states", np.asarray(trajectory.states), reason)
-
-
-def as_losses(problem: Problem, rewards: np.ndarray) -> np.ndarray:
-    """The scale includes 0, which is what every step after an end pays."""
-    assert problem.reward_range is not None
-    least, most = problem.reward_range
-    low, high = min(least, 0), max(most, 0)
-    slack = checks.VALUE_ROUNDING * (high - low)
-    inside = (rewards >= least - slack) & (rewards <= most + slack)
-    if not inside.all():
-        reason = f"is {{}}, outside reward_range = ({least:g}, {most:g}); widen that range"
-        checks.refuse_any(~inside, "rewards", checks.finite("rewards", rewards), reason)
-    return ((high - rewards) / (high - low)).clip(0, 1)
-
-
-def ended(problem: Problem, trajectory: Trajectory, actions: list[int]) -> Trajectory:
-    """The episode, continued with `actions` in the state where nothing is paid."""
-    assert problem.reward_range is not None
-    low, high = min(problem.reward_range[0], 0), max(problem.reward_range[1], 0)
-    states = np.full((len(actions), *problem.state_shape), max(problem.states - 1, 0))
-    rest: Any = states, actions, np.full(len(actions), high / (high - low))
-    joined: Any = (np.concatenate(p, dtype=p[0].dtype) for p in zip(trajectory, rest, strict=True))
-    return Trajectory(*joined)
-
-
-def blank(problem: Problem) -> Trajectory:
-    """Zeros in the shapes of an episode."""
-    states = np.zeros(
-        (problem.horizon, *problem.state_shape), np.int32 if problem.states else float
-    )
-    arrays: Any = states, np.zeros(problem.horizon, np.int32), np.zeros(problem.horizon)
-    return Trajectory(*arrays)
 
 
 def _payoffs(problem: Problem, losses: Any, rewards: Any) -> tuple[str, Any]:
@@ -124,6 +145,8 @@ def _check_shapes(problem: Problem, arrays: dict[str, np.ndarray]) -> None:
                 "end early, give Problem.from_sizes a reward_range, and `learn` the rewards"
             )
         steps = horizon
+    elif not steps:
+        raise InputError("the episode has no steps; learn only from one in which the agent acted")
     elif steps > horizon:
         raise InputError(f"the episode has {steps} steps; stop it at the horizon, {horizon}")
     for name, array in arrays.items():

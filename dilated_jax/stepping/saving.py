@@ -22,7 +22,7 @@ from dilated_jax.options import is_ours
 from dilated_jax.stepping.discoveries import Discoveries
 from dilated_jax.storage import atomic, read_archive, write_archive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 had no `spaces`
 # All that a file may name. These names are part of the format.
 RECORDS: dict[str, Any] = {
     "dense": Dense,
@@ -42,11 +42,12 @@ class Saved(NamedTuple):
     found: Discoveries
     episode: int
     generator: Any  # the state of NumPy's, which draws the actions
+    spaces: Any
     state: Any  # the learner's; from `read`, its arrays by name
 
 
 def write(path: Path, saved: Saved) -> None:
-    starts, shown, moves = saved.found
+    starts, shown, moves, _ = saved.found
     arrays: dict[str, Any] = {"found/starts": starts, "found/shown": shown}
     if moves is not None:
         arrays["found/moves"] = np.fromiter(moves, np.int64)
@@ -64,7 +65,7 @@ def write(path: Path, saved: Saved) -> None:
         "float64": jax.enable_x64.value,
         "learner": _describe(saved.learner),
         "problem": {name: _encode(x, f"problem/{name}", arrays) for name, x in fields.items()},
-        **{name: getattr(saved, name) for name in ("seed", "episode", "generator")},
+        **{name: getattr(saved, name) for name in ("seed", "episode", "generator", "spaces")},
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic(path) as file:
@@ -89,8 +90,8 @@ def read(path: Path, learner: Learner | None, problem: Problem | None) -> Saved:
     moves = dict.fromkeys(arrays["found/moves"].tolist()) if "found/moves" in arrays else None
     found = Discoveries(arrays["found/starts"], arrays["found/shown"], moves)
     state = {k.removeprefix("state/"): x for k, x in arrays.items() if k.startswith("state/")}
-    seed, episode, generator = header["seed"], header["episode"], header["generator"]
-    return Saved(learner, Problem(**fields), seed, found, episode, generator, state)
+    run = header["episode"], header["generator"], header.get("spaces"), state
+    return Saved(learner, Problem(**fields), header["seed"], found, *run)
 
 
 def _describe(learner: Any) -> dict[str, Any]:
