@@ -13,8 +13,8 @@ from test_simulate import Grudge, Hedge
 
 import dilated_jax as dj
 from dilated_jax.adversaries import Switching
-from dilated_jax.learners import UCBVI, QLearning, Tabular, Uniform
-from dilated_jax.simulation import compiler, match
+from dilated_jax.learners import UCBVI, Predictive, QLearning, Tabular, Uniform
+from dilated_jax.simulation import match
 
 MDP = dj.mdps.random(2, 3, 2, seed=1)
 KEYS = jax.vmap(jax.random.key)(np.arange(6, dtype=np.uint32))
@@ -57,14 +57,19 @@ def test_advance_is_so_many_steps_even_if_the_runs_of_a_batch_differ_in_how_many
             game.advance(game.init(KEYS[0]), wrong)
 
 
-def test_without_jit_it_compiles_once(monkeypatch):
-    compiled, build = [], compiler.compile_tuned
-    monkeypatch.setattr(compiler, "compile_tuned", lambda *a: compiled.append(1) or build(*a))
-    outcomes = [
-        dj.simulate(key, dj.mdps.random(2, 2, 2, seed=seed), QLearning(), episodes=9).regret[-1]
-        for key, seed in [(KEYS[0], 0), (KEYS[1], 0), (KEYS[0], 1)]
-    ]
-    assert len(compiled) == 1 and len(np.unique(outcomes)) == 3
+@pytest.mark.parametrize("mapped", [False, True])
+def test_without_jit_it_is_traced_and_compiled_once(mapped, monkeypatch):
+    traces, advance = [], match.Match.advance
+    monkeypatch.setattr(match.Match, "advance", lambda *a: traces.append(1) or advance(*a))
+
+    def final(keys, seed):
+        def one(key):
+            return dj.simulate(key, dj.mdps.random(2, 2, 2, seed=seed), QLearning(), episodes=9)
+
+        return jax.vmap(one)(keys).regret[0, -1] if mapped else one(keys[0]).regret[-1]
+
+    outcomes = [final(KEYS[:2], 0), final(KEYS[2:4], 0), final(KEYS[:2], 1)]
+    assert len(traces) == 1 and len(np.unique(outcomes)) == 3
 
 
 def test_continuous_states_give_the_run_of_that_seed():
@@ -149,3 +154,16 @@ def test_a_state_is_refused_where_it_would_mean_something_else(changes, message)
     state = jax.eval_shape(dj.Game(**arguments).init, KEYS[0])
     with pytest.raises(dj.InputError, match=message):
         jax.eval_shape(dj.Game(**arguments | changes).step, state)
+
+
+def test_pooled_counts_and_a_states_own_options_are_not_passed_over():
+    def move(before, after):
+        games = [dj.Game(*arguments, episodes=5) for arguments in (before, after)]
+        jax.eval_shape(games[1].step, jax.eval_shape(games[0].init, KEYS[0]))
+
+    layered = dj.mdps.random(3, 3, 2)
+    stationary = dj.MDP(layered.transitions[0], layered.losses[0, 0], horizon=3)
+    with pytest.raises(dj.InputError, match="pools"):
+        move((stationary, Predictive()), (layered, Predictive()))
+    with pytest.warns(UserWarning, match="keeps its own bonus_scale"):
+        move((stationary, QLearning()), (layered, QLearning(bonus_scale=0.123)))

@@ -58,6 +58,11 @@ def traced(function: Callable[[Any, Any], Any], shared: Any, own: Any, name: Any
     return Computation(name, hashlib.sha256(text.encode()).hexdigest()[:32], doubt)
 
 
+def needs_no_trace(mdp: MDP | ContinuousMDP, learner: Any, adversary: Any) -> bool:
+    ours = is_builtin(adversary) and _unpatched(type(adversary))
+    return isinstance(mdp, MDP) and ours and _is_known_by_its_options(learner)
+
+
 def of_adversary(opponent: Opponent, problem: Problem) -> Computation:
     if is_builtin(opponent.adversary) and _unpatched(type(opponent.adversary)):
         return Computation(type(opponent.adversary))  # its options are all in its data

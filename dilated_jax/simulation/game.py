@@ -22,8 +22,9 @@ from dilated_jax.learners.builtin import BuiltinLearner, Constants, runs_on_host
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.options import Count, Options
+from dilated_jax.pytree_options import is_traced
 from dilated_jax.simulation import reuse
-from dilated_jax.simulation.computation import Learners, of_adversary, of_mdp
+from dilated_jax.simulation.computation import Learners, needs_no_trace, of_adversary, of_mdp
 from dilated_jax.simulation.continuous_world import ContinuousWorld
 from dilated_jax.simulation.episode import Episode, Run
 from dilated_jax.simulation.feedback import Kind, arrange
@@ -187,7 +188,7 @@ class Game:
         if jnp.shape(state.episode):
             raise InputError("state is a batch; use jax.vmap for many")
         if state.origin is not None:
-            self._origin.check(state.origin)
+            self._origin.check(state.origin, state.learner)
         return state
 
     def _best_loss(self, arrays: Any, losses: Array) -> Float[Array, ""]:
@@ -267,12 +268,18 @@ def simulate(
     ends = record_ends(settings.episodes, settings.records).astype(np.int32)
     (given, resolved), (_, player, opponent) = game._resolved(constants), game._match
     arguments = game._match.arrays, ends, _threefry(key), given, resolved
-    if not reuse.at_top_level():
-        return unchecked(game._simulate)(*arguments)
-    player = player._replace(learner=overridden(learner, given))
-    recipe = Learners().identify(player, resolved)[1], of_adversary(opponent, game.problem)
-    program = reuse.compiled(jax.jit(game._simulate), arguments, ("simulate", *recipe, of_mdp(mdp)))
-    return program(*arguments)
+    function = unchecked(game._simulate)
+    if reuse.at_top_level():
+        player = player._replace(learner=overridden(learner, given))
+        recipe = Learners().identify(player, resolved)[1], of_adversary(opponent, game.problem)
+        function = reuse.compiled(jax.jit(function), arguments, ("simulate", *recipe, of_mdp(mdp)))
+    elif needs_no_trace(mdp, learner, opponent.adversary) and not is_traced(
+        (learner, arguments[0])
+    ):
+        # So that a `vmap` without `jit` compiles once too. Users' code may close over tracers.
+        recipe = Learners().identify(player, resolved)[1], of_adversary(opponent, game.problem)
+        function = reuse.kept(("simulate", *recipe), functools.partial(jax.jit, function))
+    return function(*arguments)
 
 
 def record_ends(episodes: int, records: int) -> Int[np.ndarray, "records"]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import warnings
 from typing import Any
 
 import jax
@@ -23,6 +24,9 @@ class Origin:
     """It is no array, so that it can be compared under `jit` too."""
 
     facts: tuple[tuple[str, Any], ...]
+    # States that differ only in these have one structure, and may be stacked.
+    alike_layers: tuple[bool, bool] = dataclasses.field(compare=False)
+    real_options: tuple[tuple[str, float | None], ...] = dataclasses.field(compare=False)
 
     @classmethod
     def of(
@@ -37,17 +41,21 @@ class Origin:
             "features": problem.features and isinstance(mdp, MDP) and _digest(mdp.features),
             "adversary's memory": opponent.spec is not None and type(opponent.adversary).__name__,
         }
-        if isinstance(learner, BuiltinLearner):  # a state holds the constants of the others
+        reals = []
+        if isinstance(learner, BuiltinLearner):
+            reals = [(k, v) for k, v in learner if v is None or isinstance(v, float)]
             skipped = "name", "preset", *learner.real_options()
             plain = (k for k, v in learner if k not in skipped and isinstance(v, str | int | None))
             facts |= {f"option {name}": getattr(learner, name) for name in plain}
-        return cls(tuple(facts.items()))
+        alike = problem.stationary is True, problem.stationary_losses is True
+        return cls(tuple(facts.items()), alike, tuple(reals))
 
-    def check(self, other: "Origin") -> None:
+    def check(self, other: "Origin", learner_state: Any) -> None:
         theirs = dict(other.facts)
-        for name, value in self.facts:
-            if (pair := (value, theirs.get(name, value)))[0] == pair[1] or TRACED in pair:
-                continue
+        pairs = {name: (value, theirs.get(name, value)) for name, value in self.facts}
+        if getattr(getattr(learner_state, "constants", None), "share_layers", False):
+            pairs["layers, which the learner pools"] = self.alike_layers, other.alike_layers
+        for name in (name for name, x in pairs.items() if x[0] != x[1] and TRACED not in x):
             mend = (
                 "to change the transitions in mid-run, make both games from one mdps.stack"
                 if name == LAYOUT
@@ -57,6 +65,10 @@ class Origin:
                 f"the state comes from a Game that differs in its {name}, and would mean "
                 f"something else here; {mend}"
             )
+        carried = dict(other.real_options)
+        if changed := [name for name, x in self.real_options if carried.get(name, x) != x]:
+            message = f"the state keeps its own {' and '.join(changed)}; this Game's is not used"
+            warnings.warn(message, stacklevel=4)
 
 
 def _digest(table: Any) -> str | None:

@@ -1,13 +1,14 @@
 """Keeping compiled programs for later runs in the same process."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from dilated_jax.batching.lanes import on_cpu, plain_vmap
+from dilated_jax.batching.transform import takes_lanes
 from dilated_jax.simulation import compiler
 from dilated_jax.simulation.computation import our_code
 
@@ -28,12 +29,16 @@ def compiled(
 ) -> Any:
     """`function`, compiled for the shapes of `arguments`. `recipe` names what it computes."""
     leaves, structure = jax.tree.flatten(arguments)
-    settings = repr((jax.config.values, compiler.CPU_OPTIONS, on_cpu(), plain_vmap.value))
     shapes = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
-    key = settings, structure, shapes, recipe, join, tuple(our_code())
     build = compiler.compile_joined if join else compiler.compile_tuned
-    program = _programs.pop(key, None) or build(function, *arguments)
-    _programs[key] = program
+    return kept((structure, shapes, recipe, join), lambda: build(function, *arguments))
+
+
+def kept(recipe: Hashable, build: Callable[[], Any]) -> Any:
+    """What `build` gave for this recipe before, if the settings and our code were the same."""
+    settings = repr((jax.config.values, compiler.CPU_OPTIONS, on_cpu(), plain_vmap.value))
+    key = settings, recipe, takes_lanes(), tuple(our_code())  # the third imports some of the last
+    _programs[key] = program = _programs.pop(key, None) or build()
     while len(_programs) > MOST_PROGRAMS:
         _programs.popitem(last=False)
     return program
