@@ -70,15 +70,6 @@ class SparseRows:
     bits: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, layers: list[Any], shape: tuple[int, ...], room: int) -> "SparseRows":
-        """From SciPy CSR matrices, padded to `room` entries so that their like share a program."""
-        layers = [layer.multiply(layer > 0) for layer in layers]  # without stored zeros
-        lengths = np.concatenate([np.diff(layer.indptr) for layer in layers])
-        chances = np.concatenate([layer.data for layer in layers])
-        outcomes = np.concatenate([layer.indices for layer in layers]).astype(np.int32)
-        return cls.laid_out(lengths.reshape(shape), chances, outcomes, room)
-
-    @classmethod
     def laid_out(
         cls, lengths: np.ndarray, chances: np.ndarray, outcomes: np.ndarray, room: int
     ) -> "SparseRows":

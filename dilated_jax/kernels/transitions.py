@@ -184,7 +184,7 @@ class Sparse(NamedTuple):
     def arrivals(self, h: Layer, flows: Float[Array, "S A"]) -> Float[Array, "S"]:
         chances, spilt_chances, successors, pairs, spilt_successors = self._layer(h)
         arrived = jnp.zeros_like(flows[:, 0])
-        arrived = add_at(arrived, successors, chances * flows)
+        arrived = add_at(arrived, successors, chances * flows[None])
         if not len(pairs):
             return arrived
         spilt = spilt_chances * lookup(flows.ravel(), pairs)

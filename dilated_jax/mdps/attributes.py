@@ -20,6 +20,8 @@ class Attribute:
 class Attributes:
     """Every subclass is a pytree, with whatever attributes its author adds."""
 
+    _always_static: tuple[str, ...] = ()
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "tree_unflatten" not in vars(cls):  # or else its author registers it
@@ -28,7 +30,8 @@ class Attributes:
     def _flatten(self, omitted: Collection[str] = ()) -> tuple[tuple[Any, ...], Any]:
         held = {name: x for name, x in sorted(vars(self).items()) if name not in omitted}
         before = held.pop("_leaf_names", ())  # JAX may have put anything in their places
-        arrays = {name: x for name, x in held.items() if name in before or _holds_arrays(x)}
+        free = ((name, x) for name, x in held.items() if name not in self._always_static)
+        arrays = {name: x for name, x in free if name in before or _holds_arrays(x)}
         static = (Attribute(k, comparable(x), x) for k, x in held.items() if k not in arrays)
         return (arrays,), tuple(static)
 

@@ -21,7 +21,8 @@ class ContinuousMDP(Attributes):
     """An MDP with infinitely many states and losses that are linear in its features.
 
     The functions must be traceable by JAX; `h` and `action` arrive as integer arrays. The MDP is
-    a pytree whose functions are static. `loss_weights` may be traced, and bad ones then turn NaN.
+    a pytree whose functions and start are static. `loss_weights` may be traced, and bad ones then
+    turn NaN.
 
     Args:
         features: `features(h, state)` gives `[A, d]`, with rows of norm at most 1.
@@ -32,6 +33,7 @@ class ContinuousMDP(Attributes):
     """
 
     losses: Float[np.ndarray, "K H d"]
+    _always_static = ("_features", "_simulator", "_start")  # the host samples episodes from them
 
     def __init__(
         self,
@@ -48,9 +50,14 @@ class ContinuousMDP(Attributes):
         self.fixed_start = not callable(start)
         self._start: Any = checks.numeric("start", start) if self.fixed_start else start
         self.actions = self._check_functions()
-        with jax.core.eval_context():
-            probes = self.explore(jax.random.key(0), PROBES)[1]
-        self.probes = np.asarray(probes, float)
+        try:
+            with jax.core.eval_context():
+                self.probes = np.asarray(self.explore(jax.random.key(0), PROBES)[1], float)
+        except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
+            raise InputError(
+                "features, simulator or start use a traced value, but must be concrete; make the "
+                "MDP outside jit and vmap, or trace only loss_weights"
+            ) from error
         checks.unit_norm("features of sampled states", self.probes)
         self.losses = self.loss_tables("loss_weights", weights)
 

@@ -1,7 +1,6 @@
 """Features of finite MDPs: one-hot ones, how linear an MDP is, and random linear losses."""
 
 import copy
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -37,11 +36,6 @@ def residual(mdp: MDP, tables: Float[np.ndarray, "layers S A n"]) -> float:
         fitted = features @ np.linalg.lstsq(features, targets, rcond=1e-6)[0]
         worst = max(worst, float(np.abs(fitted - targets).max()))
     return worst
-
-
-def factorise(mdp: MDP, tolerance: float) -> Any:
-    transitions = mdp.for_devices.transitions
-    return transitions if type(transitions).__name__ == "Factors" else None
 
 
 def random_linear_losses(mdp: MDP, rng: np.random.Generator) -> Float[np.ndarray, "H S A"]:
