@@ -17,7 +17,7 @@ from dilated_jax.execution.runner import Runner
 from dilated_jax.experiment.identity import digest_mdp
 from dilated_jax.experiment.tables import report
 from dilated_jax.kernels import transitions
-from dilated_jax.kernels.sampling import SparseRows, cumulative_table, search
+from dilated_jax.kernels.sampling import cumulative_table, search
 from dilated_jax.learners import (
     POMD,
     PSRL,
@@ -112,7 +112,7 @@ def test_sparse_kernels_match_dense_algebra(float64, seed):
     assert_allclose(sparse.arrivals(1, as_arrays(flows)), flows.ravel() @ layers[1], atol=1e-12)
     x, a, y = np.nonzero(rows)
     assert_allclose(sparse.chances[1, sparse.slots.find(0 * x + 1, x, a, y)], rows[x, a, y])
-    draws = as_arrays(SparseRows.of(stored, (2, S, A), sparse.chances.size))
+    draws = as_arrays(Dynamics(stored).rows(stored, sparse.chances.size))
     uniform, table = as_arrays((rng.random(len(x)), cumulative_table(rows)))
     assert (draws.draw((1, x, a), uniform) == search(table, (x, a), uniform)).all()
 

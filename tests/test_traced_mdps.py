@@ -1,6 +1,7 @@
 """MDPs and adversaries under `jit` and `vmap` give what the plain calls give."""
 
 import copy
+import functools
 import pickle
 
 import jax
@@ -11,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import dilated_jax as dj
 from dilated_jax import MDP, InputError, mdps
-from dilated_jax.adversaries import Fixed, Stochastic
-from dilated_jax.learners import UCBVI, Problem, Tabular
+from dilated_jax.adversaries import Fixed, Recorded, Stochastic, Switching
+from dilated_jax.learners import UCBVI, Problem, QLearning
 from dilated_jax.mdps.stacking import aligned
 from dilated_jax.simulation.feedback import arrange
 
@@ -53,9 +54,8 @@ def derived(mdp):
     return mdp.for_devices, Problem.from_mdp(mdp, 9, NEEDS), shown, Stochastic().prepare(mdp, 9)
 
 
-def regret(mdp, learner=None, adversary=None, **options):
-    learner = learner or Tabular(preset="paper", confidence_scale=0.05)
-    return dj.simulate(KEY, mdp, learner, adversary, episodes=40, records=2, **options).regret
+def regret(mdp, adversary=None, **options):
+    return dj.simulate(KEY, mdp, QLearning(), adversary, episodes=40, records=2, **options).regret
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -66,7 +66,7 @@ def test_members_of_a_stack_are_the_same_mdps_in_one_structure(family):
         forms = [jax.tree.flatten(derived(mdp)) for mdp in members]
         assert all(tree == forms[0][1] for _, tree in forms)
         assert len({tuple(map(np.shape, leaves)) for leaves, _ in forms}) == 1
-        assert {mdp.layout for mdp in members} == {stack.layout}
+        assert len({mdp.dynamics.layout for mdp in members}) == 1
         for mdp, own in zip(members, plain, strict=True):
             mdp = pickle.loads(pickle.dumps(mdp))
             assert_allclose(mdp.transitions, own.transitions, atol=1e-7)
@@ -78,6 +78,55 @@ def test_members_of_a_stack_are_the_same_mdps_in_one_structure(family):
     inside = jax.jit(jax.vmap(lambda mdp: (mdp.transitions, mdp.losses, mdp.start)))(stack)
     for tables, name in zip(inside, ("transitions", "losses", "start"), strict=True):
         assert_allclose(tables, [getattr(mdp, name) for mdp in plain], atol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["starts", "noisy"])
+def test_vmap_over_a_stack_gives_the_plain_calls(float64, family):
+    plain = [FAMILIES[family](seed) for seed in range(2)]
+    play = functools.partial(regret, feedback="sampled")
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = jax.jit(jax.vmap(play))(mdps.stack(plain))
+    assert_allclose(found, list(map(play, plain)), atol=1e-9)
+
+
+def test_traced_arrays_and_options_give_the_plain_calls_and_nan_for_bad_values(float64):
+    plain = mdps.random()
+    moves, losses, start, period = (
+        np.stack([x] * 6) for x in (plain.transitions, plain.losses, plain.start, 3)
+    )
+    period[1], period[2] = 7, 0
+    moves[3, 0, 2, 0] *= 0.9
+    losses[4, 1, 0, 0, 0] = 1.5
+    start[5, 1] = 0.5
+
+    def play(moves, losses, start, period):
+        return regret(MDP(moves, losses, start=start), Switching(period=period))
+
+    found = jax.jit(jax.vmap(play))(moves, losses, start, period)
+    assert_allclose(found[:2], [regret(plain, Switching(period=p)) for p in (3, 7)], atol=1e-9)
+    assert np.isnan(found[2:]).all() and (found[0] != found[1]).any()
+
+
+def test_a_traced_sequence_is_checked_against_the_mdp():
+    mdp, sequences = mdps.random(), np.random.default_rng(0).random((2, 5, 3, 3, 2))
+    sequences[1, 4, 0, 0, 0] = 2
+    tables = jax.vmap(lambda x: Recorded(sequence=x).prepare(mdp, 5)["tables"])(sequences)
+    assert_allclose(tables[0], sequences[0], rtol=1e-6)
+    assert np.isnan(tables[1]).all()
+
+
+def test_a_continuous_mdp_is_an_argument_whose_functions_are_static():
+    mdp = mdps.continuous_low_rank()
+
+    def sampled(mdp):
+        with jax.core.eval_context():  # as the comparator does
+            start = np.asarray(mdp.start(KEY))
+        return start.sum() + mdp.losses
+
+    assert_allclose(jax.jit(sampled)(mdp), mdp.losses, rtol=1e-6)
+    with pytest.raises(InputError, match="trace only loss_weights"):
+        build = functools.partial(dj.ContinuousMDP, mdp.features, mdp.step, loss_weights=mdp.losses)
+        jax.jit(lambda x: build(lambda key: x).losses)(np.zeros(2))
 
 
 def test_an_argument_is_traced_once_and_edits_reach_it():
@@ -156,6 +205,7 @@ def test_a_learner_that_would_pool_is_not_left_unpooled_in_silence():
         (lambda m, x: MDP(m.transitions, m.losses, discount=x[0, 0]), "discount is traced"),
         (lambda m, x: MDP(next_states=x, losses=x, horizon=2), "next_states is traced"),
         (lambda m, x: MDP(m.transitions, jnp.ones((3, 2, 3)) * x[0, 0]), "next state|shape"),
+        (lambda m, x: Switching(tables=x[0, 0].astype(int)), "tables.*cannot be traced"),
         (lambda m, x: mdps.gridworld(slip=x[0, 0]), "slip is traced"),
         (lambda m, x: mdps.stack([m, MDP(m.transitions, x)]), "instance 1 is traced"),
         (lambda m, x: mdps.stack([m, m, mdps.random(3, 4)]), "instance 2 has states = 4.* 3"),

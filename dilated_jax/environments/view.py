@@ -12,7 +12,7 @@ from dilated_jax.environments.masks import KEY, Masks
 from dilated_jax.environments.spaces import Numbering, pair_features
 from dilated_jax.errors import InputError
 from dilated_jax.learners.problem import Problem, checked_reward_range, features_as_state
-from dilated_jax.mdps.sizes import check_table_size
+from dilated_jax.mdps.checks import check_table_size
 from dilated_jax.stepping.episode import index
 
 MOST_STATES_WITH_MASKS = 2**12

@@ -87,6 +87,7 @@ class SparseRows:
 
     def entry(self, row: tuple[Array | int, ...], uniform: Float[Array, "*n"]) -> Int[Array, "*n"]:
         entry, last = (lookup(self.bounds, *row, end) for end in (0, 1))
+        uniform = uniform.astype(self.before.dtype)
         for bit in reversed(range(self.bits)):
             probe = jnp.minimum(entry + 2**bit, last)
             entry = materialize(jnp.where(lookup(self.before, probe) <= uniform, probe, entry))

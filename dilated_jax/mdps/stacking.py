@@ -23,7 +23,8 @@ def stack(mdps: Iterable[MDP]) -> MDP:
     """Finite MDPs of one shape as one pytree with a leading axis, to map over with `jax.vmap`.
 
     `stack[i]` is a member again. Sparse members get one common structure, so a state of a `Game`
-    on one member may be stepped in a `Game` on another.
+    on one member may be stepped in a `Game` on another. PSRL draws its random numbers along that
+    structure, so its runs on `stack[i]` and on the original agree only in distribution.
 
     Args:
         mdps: with the same H, S, A, layer sizes, number of loss tables and number of features.
