@@ -132,7 +132,7 @@ def test_the_transitions_change_in_mid_run_within_a_stack_and_not_outside_it(flo
     with pytest.raises(dj.InputError, match=r"one mdps\.stack"):
         jax.eval_shape(lambda: after_the_change(*mdps))
     stack = dj.mdps.stack(mdps)
-    assert stack[0].layout is not None
+    assert stack[0].dynamics.sparse
     # Traced transitions are dense, so this twin has no slots to misread.
     twins = jax.jit(lambda *arrays: after_the_change(*(dj.MDP(*pair) for pair in arrays)))
     expected = twins(*((mdp.transitions, mdp.losses[0]) for mdp in mdps))

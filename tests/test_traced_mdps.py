@@ -150,34 +150,35 @@ def test_a_subclass_keeps_its_type_and_attributes():
     class Priced(MDP):
         def __init__(self, seed):
             super().__init__(mdps.random(seed=seed).transitions, np.zeros((3, 2)))
-            self.prices, self.tags = np.full(2, seed), ["a"]
+            self.prices, self.layout = np.full(2, seed), ["a"]
 
     stack = mdps.stack([Priced(1), Priced(2)])
-    assert jax.vmap(lambda mdp: mdp.prices.sum() * len(mdp.tags))(stack).tolist() == [2, 4]
+    assert jax.vmap(lambda mdp: mdp.prices.sum() * len(mdp.layout))(stack).tolist() == [2, 4]
     assert type(jax.jit(lambda mdp: mdp)(Priced(1))) is type(stack[1]) is Priced
 
 
-@pytest.mark.parametrize("layers", [(), (4,)])
+@pytest.mark.parametrize(("layers", "paid"), [((), "losses"), ((4,), "rewards"), ((), "costs")])
 @pytest.mark.parametrize("sizes", [None, [2, 2, 3, 3]])
-def test_traced_arrays_build_the_same_mdp(layers, sizes):
+def test_traced_arrays_build_the_same_mdp(layers, paid, sizes):
     rng = np.random.default_rng(0)
     moves = np.pad(rng.dirichlet([1, 1], (*layers, 3, 2)), [(0, 0)] * (len(layers) + 2) + [(0, 1)])
     moves[..., 1, 0, :] = 0
     arrays = {
         "transitions": moves,
-        "losses": rng.random((*layers, 3, 2)),
+        paid: (rng.random if paid == "losses" else rng.standard_normal)((*layers, 3, 2)),
         "start": np.array([0.25, 0.75, 0]),
         "features": rng.random((3, 2, 2)) / 2,
         "available": np.arange(6).reshape(3, 2) != 2,
     }
     fixed = {"horizon": 4, "layer_sizes": sizes, "discount": 0.9}
     plain = MDP(**arrays, **fixed)
-    for names in (arrays, ["transitions"], ["losses"]):
+    for names in (arrays, ["transitions"], [paid]):
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
             built = jax.jit(lambda some: MDP(**arrays | some, **fixed))(
                 {k: arrays[k] for k in names}
             )
-        for name in arrays:
+        assert built.reward_range == pytest.approx(plain.reward_range)
+        for name in {*arrays, "losses"} - {"rewards", "costs"}:
             assert_allclose(getattr(built, name), getattr(plain, name), atol=1e-6)
         assert Problem.from_mdp(built, 9).total_states == Problem.from_mdp(plain, 9).total_states
 
@@ -201,7 +202,7 @@ def test_a_learner_that_would_pool_is_not_left_unpooled_in_silence():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m, x: MDP(m.transitions, rewards=x), "rewards is traced.*as losses"),
+        (lambda m, x: MDP(m.transitions, rewards=x, terminal_rewards=[0, 0, 1]), "concrete rew"),
         (lambda m, x: MDP(m.transitions, m.losses, discount=x[0, 0]), "discount is traced"),
         (lambda m, x: MDP(next_states=x, losses=x, horizon=2), "next_states is traced"),
         (lambda m, x: MDP(m.transitions, jnp.ones((3, 2, 3)) * x[0, 0]), "next state|shape"),

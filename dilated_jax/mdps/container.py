@@ -162,12 +162,6 @@ class Container(Attributes):
         return len(set(self.layer_sizes)) == 1 and self._dynamics.stationary
 
     @property
-    def layout(self) -> str | None:
-        """A digest of where sparse transitions keep their entries, or None if they are dense."""
-        layout = self._current_dynamics.layout
-        return layout and layout.digest  # type: ignore[return-value]
-
-    @property
     def for_devices(self) -> ForDevices:
         """The transitions and the start, in the forms that episodes read."""
         dynamics, (measures, error) = self.dynamics, self._factors

@@ -25,9 +25,9 @@ class MDP(Container):
     where its reward is -inf or masked. A state that is left with no action is terminal. Arrays
     from pandas and xarray, and dictionaries, are aligned by their labels.
 
-    An MDP is a pytree, so it can be an argument of `jit`. Dense `transitions`, `losses`, `start`,
-    `features` and `available` may also be traced. A traced value that would be refused, or would
-    mark an action or a state as above, makes every expected loss NaN.
+    An MDP is a pytree, so it can be an argument of `jit`. Dense `transitions`, `losses`,
+    `rewards`, `costs`, `start`, `features` and `available` may also be traced. A traced value that
+    would be refused, or would mark an action or a state as above, makes every expected loss NaN.
 
     Args:
         transitions: `[H, S, A, S]`, or `[S, A, S]` with `horizon`, or a list of one SciPy sparse
@@ -81,7 +81,8 @@ class MDP(Container):
         s_indices: Any = None,
         a_indices: Any = None,
     ) -> None:
-        (transitions, losses, start, features, available, axes), hidden = traced.stand_ins(locals())
+        plain, hidden = traced.stand_ins(locals())
+        transitions, losses, rewards, costs, start, features, available, axes = plain
         draft = transitions
         if not isinstance(draft, Draft):
             checks.one_of(transitions=transitions, next_states=next_states)

@@ -29,6 +29,8 @@ def stack(mdps: Iterable[MDP]) -> MDP:
     Args:
         mdps: with the same H, S, A, layer sizes, number of loss tables and number of features.
     """
+    if isinstance(mdps, MDP) and np.ndim(mdps.start) == 1:
+        raise InputError("stack takes a list of MDPs, and this is one MDP; give [mdp, ...]")
     members = aligned(list(mdps))
     alike = all(type(mdp) is type(members[0]) for mdp in members)
     parts = [mdp._flatten() for mdp in members]

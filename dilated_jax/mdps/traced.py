@@ -19,26 +19,21 @@ from dilated_jax.mdps.dynamics import Dynamics, Moves, cumulative
 from dilated_jax.mdps.tables import Draft
 from dilated_jax.readers import axes as ax
 
-STAND_IN_LOSS = 0.5
-TRACEABLE = {"transitions": 0, "losses": STAND_IN_LOSS, "start": 0, "features": 0, "available": 1}
+PAID = {"losses": 0.5, "rewards": -1, "costs": 1}  # what stands in; each becomes a loss
+TRACEABLE = {"transitions": 0, **PAID, "start": 0, "features": 0, "available": 1}
+STACK = "or build the MDPs outside and use mdps.stack"
 
 
 def stand_ins(arguments: dict[str, Any]) -> tuple[list[Any], dict[str, Array]]:
     """The `TRACEABLE` arguments and `axes`, with stand-ins in place, and the traced arrays."""
     traced = {name: x for name, x in arguments.items() if checks.is_traced(x)}
-    for name in traced.keys() & {"rewards", "costs", "terminal_rewards"}:
-        raise InputError(
-            f"{name} is traced, but the range of the rewards must be concrete; scale them to "
-            "[0, 1] and give them as losses, or build the MDPs outside and use mdps.stack"
-        )
     for name in traced.keys() - TRACEABLE.keys():
         raise checks.not_concrete(name)
     if traced and arguments["s_indices"] is not None:
         raise InputError("s_indices go with concrete arrays; give traced ones as dense tables")
-    if "available" in traced and arguments["losses"] is None:
+    if "available" in traced and arguments["losses"] is None and traced.keys().isdisjoint(PAID):
         raise InputError(
-            "available is traced, but the range of the rewards depends on it and must be "
-            "concrete; scale them to [0, 1] and give them as losses"
+            f"available is traced, and the range of the rewards depends on it; trace both, {STACK}"
         )
     traced = {name: jnp.asarray(x, float) for name, x in traced.items()}
     plain = arguments | {k: np.full(x.shape, TRACEABLE[k], float) for k, x in traced.items()}
@@ -47,8 +42,12 @@ def stand_ins(arguments: dict[str, Any]) -> tuple[list[Any], dict[str, Array]]:
     if "transitions" in traced:
         table, axes = plain["transitions"], arguments["axes"]
         order = ax.parse("axes", axes or ax.TRANSITION_AXES[-table.ndim :], ax.TRANSITION_AXES)
-        if len(order) != table.ndim or not {"state", "action", "next"} <= set(order):
-            raise checks.wrong_shape("transitions", table, "[H, S, A, S] or [S, A, S]")
+        sizes = dict(zip(order, table.shape, strict=False))
+        square = sizes.get("state", -1) == sizes.get("next")
+        if len(order) != table.ndim or "action" not in order or not square:
+            raise checks.wrong_shape(
+                "transitions", table, "[H, S, A, S] or [S, A, S], or as axes says"
+            )
         np.moveaxis(table, order.index("next"), 0)[0] = 1
         plain["axes"] = order
     return [plain[name] for name in (*TRACEABLE, "axes")], traced
@@ -56,15 +55,15 @@ def stand_ins(arguments: dict[str, Any]) -> tuple[list[Any], dict[str, Array]]:
 
 def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool) -> None:
     """`fixed` says whether terminal states or rewards were worked out from the transitions."""
-    if draft.payouts and traced.keys() & {"transitions", "losses"}:
+    name = draft.name
+    if draft.payouts and traced.keys() & {"transitions", name}:
         raise InputError(
-            f"{draft.name} that depend on the next state need concrete arrays; give their means "
-            "as losses, or build the MDPs outside and use mdps.stack"
+            f"{name} that depend on the next state need concrete arrays; give their means, {STACK}"
         )
-    if fixed and "transitions" in traced:
+    for hidden in traced.keys() & {"transitions", "rewards", "costs"} if fixed else ():
         raise InputError(
-            "terminal states and rewards need concrete transitions; give every state an action "
-            "and its loss, or build the MDPs outside and use mdps.stack"
+            f"terminal states and terminal_rewards need concrete {hidden}; give every state an "
+            f"action and its loss, {STACK}"
         )
     same_losses, exists, sound = mdp.same_losses, mdp.exists[..., None], []
     own = len(draft.states)  # without a sink
@@ -81,17 +80,13 @@ def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool)
         playable &= mask == 1
         sound += [(mask == 0) | (mask == 1), playable.any(-1) | ~mdp.exists]
         mdp.available = playable | ~exists
-    if "losses" in traced:
-        table, order = traced["losses"], draft.orders["losses"]
+    if name in traced:
+        table, order = traced[name], draft.orders[name]
         table = table if table.ndim == len(order) else table.squeeze()
         table = ax.arrange(table, order, ax.PAYOFF_AXES)[..., 0]
         table = jnp.broadcast_to(table, (*mdp.losses.shape[:2], own, mdp.actions))
         table = jnp.pad(table, [(0, 0), (0, 0), (0, mdp.states - own), (0, 0)])
-        within = jnp.abs(table - 0.5) <= 0.5 + checks.VALUE_ROUNDING
-        sound.append(within | ~playable[None])
-        # The stand-in's losses show the discount, and which pairs count at all.
-        weights = jnp.asarray(mdp.losses / STAND_IN_LOSS, float)
-        mdp.losses = jnp.where(within, table.clip(0, 1), 1) * weights  # type: ignore[assignment]
+        sound.append(_set_losses(mdp, name, table, playable[None]))
         if "layer" not in order:
             mdp.same_losses = same_losses
     if "features" in traced:
@@ -108,6 +103,21 @@ def fill_in(mdp: Container, draft: Draft, traced: dict[str, Array], fixed: bool)
         mdp.start, good = _distributions(start, mdp.exists[0])  # type: ignore[assignment]
         sound.append(good)
     mdp._void_unless(jnp.stack([x.all() for x in sound]).all())
+
+
+def _set_losses(mdp: Any, name: str, table: Array, playable: Any) -> Bool[Array, ""]:
+    """Scaled as `tables.build` does. The stand-in shows the discount, and which pairs count."""
+    weights = jnp.asarray(mdp.losses / abs(PAID[name]), float)
+    if name != "losses":
+        rewards = -PAID[name] * table * weights
+        counted = jnp.where(playable, rewards, 0)
+        low, high = counted.min(initial=0), counted.max(initial=0)
+        high = jnp.where(high > low, high, 1)
+        mdp.reward_range, table = (low, high), (high - rewards) / (high - low)
+        weights = jnp.asarray(mdp.exists[None, ..., None], float)
+    within = jnp.abs(table - 0.5) <= 0.5 + checks.VALUE_ROUNDING
+    mdp.losses = jnp.where(within, table.clip(0, 1), 1) * weights
+    return (within | ~playable).all()
 
 
 def _set_transitions(mdp: Container, table: Array, playable: Any, layered: bool) -> Bool[Array, ""]:

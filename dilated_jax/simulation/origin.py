@@ -35,7 +35,7 @@ class Origin:
         facts: dict[str, Any] = {
             "learner": type(learner).__qualname__,
             "sizes": (problem.shape, problem.layer_sizes, problem.state_shape, problem.dimension),
-            LAYOUT: None if problem.slots is None else isinstance(mdp, MDP) and mdp.layout,
+            LAYOUT: problem.slots and isinstance(mdp, MDP) and mdp.dynamics.layout,
             "room for listed moves": problem.listed_episodes,
             "available actions": _digest(problem.available),
             "features": problem.features and isinstance(mdp, MDP) and _digest(mdp.features),
