@@ -142,3 +142,31 @@ def test_on_continuous_states_the_rows_that_are_met_are_checked():
 )
 def test_built_in_learners_pass(learner, mdp):
     assert dj.check_learner(learner, mdp) is None
+
+
+class Blocks(Sound):
+    """It takes up its scores after every `period` episodes."""
+
+    period, says = 60, 60
+
+    def init(self, problem, key):
+        return super().init(problem, key) | {"played": jnp.zeros(problem.shape)}
+
+    def policy(self, problem, state):
+        return jax.nn.softmax(-1e-4 * state["played"])
+
+    def update(self, problem, state, *episode):
+        state, _ = super().update(problem, state, *episode)
+        due = 2 * state["count"] % self.period == 0
+        return state | {"played": jnp.where(due, state["scores"], state["played"])}, None
+
+    def holds(self, problem, state):
+        return 2 * state["count"] % self.says != 0
+
+
+def test_a_policy_that_is_said_to_be_held_must_not_change():
+    assert dj.check_learner(Blocks(), MDP) is None
+    with pytest.raises(dj.InputError, match="Mine.holds is true after 60 calls of update, but"):
+        dj.check_learner(changed(Blocks, says=120), MDP)
+    with pytest.raises(dj.InputError, match="Mine.holds: it must return one boolean"):
+        dj.check_learner(changed(holds=lambda self, problem, state: state["count"]), MDP)

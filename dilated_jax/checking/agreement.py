@@ -1,5 +1,6 @@
 """Holding a method, batched as `run` batches it, against its single runs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,8 @@ import numpy as np
 
 from dilated_jax.batching.lanes import from_lanes, to_lanes
 from dilated_jax.batching.transform import vmap_last
-from dilated_jax.checking.trial import PURE, Trial
+from dilated_jax.checking.player import PURE, CheckedPlayer
 from dilated_jax.errors import InputError
-from dilated_jax.learners import Problem
 from dilated_jax.simulation.compiler import compile_tuned
 
 CLOSE = 1e-3  # of an array's largest entry
@@ -19,55 +19,50 @@ SHAKES = 16
 
 
 class Agreement:
-    """Both sides start each episode from the same states, so that rounding cannot grow."""
+    """Of a method, as `function(shared, *run)`. Both sides start alike, so rounding cannot grow."""
 
-    def __init__(self, trial: Trial, method: str, single: Callable, problem: Problem) -> None:
-        self.trial, self.method, self.single, self.problem = trial, method, single, problem
-        self.batched: Any = None
+    def __init__(self, player: CheckedPlayer, function: Callable[..., Any], in_lanes: bool) -> None:
+        self.player, self.function, self.single = player, function, jax.jit(function)
+        self.name = player.name(function.__name__)
+        self.as_in_run = functools.partial(self._batch, _vmap_in_lanes if in_lanes else jax.vmap)
+        self.compiled: Any = None
 
-    def compare(self, runs: list[tuple], shared: tuple = ()) -> None:
-        """The method takes the problem, a run's own arguments, and the `shared` ones."""
+    def compare(self, shared: Any, runs: list[tuple], results: list[Any]) -> None:
+        """The `results` are those that the `runs` had in their episodes."""
+        with self.player.error_context(self.function.__name__):
+            self.compiled = self.compiled or compile_tuned(jax.jit(self.as_in_run), shared, runs)
+            batch = self.compiled(shared, runs)
+        for lane, found in enumerate(batch):
+            if _difference(found, results[lane]) is not None:
+                self._explain(shared, runs, lane, found)
 
-        def single(run: tuple) -> Any:
-            return self.single(self.problem, *run, *shared)
+    def _explain(self, shared: Any, runs: list[tuple], lane: int, found: Any) -> None:
+        def differs(run: tuple) -> bool:
+            return _difference(self.single(shared, *run), expected) is not None
 
-        arguments, name = (self.problem, runs, shared), self.trial.name(self.method)
-        with self.trial.blamed(self.method):
-            self.batched = self.batched or compile_tuned(jax.jit(self._as_in_run), *arguments)
-            batch = self.batched(*arguments)
-        for lane, (run, found) in enumerate(zip(runs, batch, strict=True)):
-            expected = single(run)
-            if (place := _difference(found, expected)) is None:
-                continue
-            if _difference(single(run), expected) is not None:
-                raise InputError(f"{name} gives two results for the same arguments; {PURE}")
-            # A tie or a nearly singular matrix may rightly come out either way.
-            if any(
-                _difference(single(_shaken(run, n)), expected) is not None for n in range(SHAKES)
-            ):
-                continue
-            plain = _difference(jax.jit(self._by_vmap)(*arguments)[lane], expected) is None
-            mend = (
-                'that is a fault of dilated_jax, so please report it, and use batching="vmap"'
-                if plain
-                else "so does jax.vmap, so look at custom_vmap rules, callbacks and kinds of key"
-            )
-            raise InputError(f"{name} gives another result{place} in a batch than alone; {mend}")
+        expected = self.single(shared, *runs[lane])
+        if differs(runs[lane]):
+            raise InputError(f"{self.name} gives two results for the same arguments; {PURE}")
+        # A tie or a nearly singular matrix may rightly come out either way.
+        place = _difference(found, expected)
+        if place is None or any(differs(_shaken(runs[lane], n)) for n in range(SHAKES)):
+            return
+        plain = jax.jit(functools.partial(self._batch, jax.vmap))(shared, runs)[lane]
+        mend = (
+            'that is a fault of dilated_jax, so please report it, and use batching="vmap"'
+            if _difference(plain, expected) is None
+            else "so does jax.vmap, so look at custom_vmap rules, callbacks and kinds of key"
+        )
+        raise InputError(f"{self.name} gives another result{place} in a batch than alone; {mend}")
 
-    def _as_in_run(self, problem: Problem, runs: list[tuple], shared: tuple) -> list[Any]:
-        def in_lanes(function: Callable) -> Callable:
-            return lambda batch: from_lanes(vmap_last(function)(to_lanes(batch)))
-
-        tabular = problem.states and problem.features is None
-        return self._by_vmap(problem, runs, shared, in_lanes if tabular else jax.vmap)
-
-    def _by_vmap(
-        self, problem: Problem, runs: list[tuple], shared: tuple, vmap: Callable = jax.vmap
-    ) -> list[Any]:
-        method = getattr(self.trial, self.method)
+    def _batch(self, vmap: Callable, shared: Any, runs: list[tuple]) -> list[Any]:
         batch = jax.tree.map(lambda *x: jnp.stack(x), *runs)
-        results = vmap(lambda run: method(problem, *run, *shared))(batch)
+        results = vmap(lambda run: self.function(shared, *run))(batch)
         return [jax.tree.map(lambda x, n=n: x[n], results) for n in range(len(runs))]
+
+
+def _vmap_in_lanes(function: Callable) -> Callable:
+    return lambda batch: from_lanes(vmap_last(function)(to_lanes(batch)))
 
 
 def _difference(found: Any, expected: Any) -> str | None:

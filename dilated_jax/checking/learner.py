@@ -1,27 +1,34 @@
 """`check_learner`: a few episodes that show what is wrong with a learner before a long run does."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from dilated_jax import mdps
+from dilated_jax.adversaries.base import FromFunction
 from dilated_jax.checking.agreement import Agreement
-from dilated_jax.checking.trial import Trial
+from dilated_jax.checking.player import CheckedPlayer
 from dilated_jax.errors import InputError
-from dilated_jax.learners import Problem, Trajectory
+from dilated_jax.learners import Problem
 from dilated_jax.learners.builtin import BuiltinLearner, Constants, runs_on_host
 from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
-from dilated_jax.mdps.dynamics import dense_layer
-from dilated_jax.simulation.players import TOLERANCE, checked_learner
+from dilated_jax.simulation.continuous_world import ContinuousWorld
+from dilated_jax.simulation.episode import Run
+from dilated_jax.simulation.feedback import Mean
+from dilated_jax.simulation.finite_world import FiniteWorld
+from dilated_jax.simulation.match import Match
+from dilated_jax.simulation.overrides import resolve_with
+from dilated_jax.simulation.players import TOLERANCE, EpisodeKeys, Opponent, checked_learner
 
 RUNS, EPISODES, HOST_EPISODES = 4, 40, 2
+HELD_EPISODES = 1000  # since a learner that holds its policy seldom changes it
+ROUNDING = 1e-6  # by which a held probability may move
 LENGTHS = 1000, 10**6  # the first T that the learner accepts is the one it is told
 MOST_POINTS = 5  # of a sweep
 
@@ -31,9 +38,11 @@ def check_learner(learner: Any, mdp: MDP | ContinuousMDP | None = None) -> None:
 
     Its methods must be traceable and pure, its state must keep its structure and shapes, its
     policies must be distributions over the available actions, and a batch of runs must give what
-    single runs give. Of a sweep, up to five points are tried.
+    single runs give. If it has `holds`, the policy must stay as it was whenever that says so, over
+    1,000 episodes. Of a sweep, up to five points are tried.
 
     Args:
+        learner: a learner of your own, or a subclass of ours.
         mdp: by default a small one, in which every action is available. It has features if the
             learner `needs` them.
     """
@@ -45,7 +54,7 @@ def check_learner(learner: Any, mdp: MDP | ContinuousMDP | None = None) -> None:
     if not isinstance(mdp, MDP | ContinuousMDP):
         raise InputError(f"mdp is a {type(mdp).__name__}; wrap arrays in dilated_jax.MDP")
     for point in _points(learner):
-        _check(Trial(point), mdp)
+        _check(point, mdp)
 
 
 def _points(learner: Any) -> list[Any]:
@@ -62,71 +71,72 @@ def _set_up(learner: Any, mdp: MDP | ContinuousMDP) -> tuple[Problem, Constants]
     refusals = []
     for episodes in LENGTHS:
         problem = Problem.from_mdp(mdp, episodes, getattr(learner, "needs", ()))
-        if not isinstance(learner, BuiltinLearner):
-            return problem, Constants()
-        if learner.runs_on_host(problem):  # its cost grows steeply with T
+        if runs_on_host(learner, problem):  # its cost grows steeply with T
             problem = dataclasses.replace(problem, episodes=HOST_EPISODES)
         try:
-            return problem, as_arrays(learner.resolve(problem))
+            return problem, resolve_with(learner, problem, {})
         except InputError as refusal:
             refusals.append(refusal)
     raise refusals[0]
 
 
-def _check(trial: Trial, mdp: MDP | ContinuousMDP) -> None:
-    problem, constants = _set_up(trial.learner, mdp)
-    init, policy, update = trial.init, trial.policy, trial.update
-    on_host = runs_on_host(trial.learner, problem)  # such a learner is neither traced nor batched
-    if not on_host:
-        trial.trace(problem, constants)
-        init, policy, update = jax.jit(init), jax.jit(policy), jax.jit(update)
-        batches = (
-            Agreement(trial, "policy", policy, problem),
-            Agreement(trial, "update", update, problem),
-        )
+def _check(learner: Any, mdp: MDP | ContinuousMDP) -> None:
+    problem, constants = _set_up(learner, mdp)
+    player, on_host = CheckedPlayer(learner, problem), runs_on_host(learner, problem)
+    player = player if on_host else player.traced(constants)
+    world: Any = FiniteWorld if isinstance(mdp, MDP) else ContinuousWorld
+    any_table = FromFunction(lambda _, key, __: jax.random.choice(key, mdp.losses))
+    match = Match(as_arrays(world(mdp, Mean()).environment()), player, Opponent(any_table, None))
 
-    rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), (EPISODES + 1, RUNS))
-    states = [init(problem, constants, key) for key in keys[-1, : 1 if on_host else RUNS]]
-    for t in range(HOST_EPISODES if on_host else EPISODES):
-        played = [_play(trial, mdp, functools.partial(policy, problem, x), t, rng) for x in states]
-        runs = list(zip(states, played, keys[t], strict=False))
-        if not on_host:
-            batches[0].compare([(state, trajectory.states) for state, trajectory, _ in runs])
-            batches[1].compare(runs, (jnp.int32(t),))
-        states = [update(problem, *run, jnp.int32(t)) for run in runs]
+    def episode(arrays: tuple, run: Run, keys: EpisodeKeys) -> tuple:
+        placed: Any = match.with_arrays(arrays)
+        following, _, played = placed.episode(run, keys)
+        rows = placed.player.rows(run.learner, played.trajectory.states)
+        return following, played.trajectory, rows, placed.player.holds(following.learner)
 
+    def policy(problem: Problem, state: Any, trajectory: Any, seed: Any) -> Any:
+        return player._replace(problem=problem).rows(state, trajectory.states)
 
-def _play(
-    trial: Trial, mdp: MDP | ContinuousMDP, policy: Callable, t: int, rng: np.random.Generator
-) -> Trajectory:
-    """One episode. `policy(states)` gives the table, or the rows at those continuous states."""
-    H, table = mdp.horizon, mdp.losses[rng.integers(len(mdp.losses))]
+    def update(shared: tuple, state: Any, trajectory: Any, seed: Any) -> Any:
+        keys = EpisodeKeys(shared[1], seed)
+        return player._replace(problem=shared[0]).update(state, trajectory, keys)[0]
 
-    def draw(odds: Any) -> int:
-        odds = np.maximum(np.asarray(odds, float), 0)
-        return rng.choice(len(odds), p=odds / odds.sum())
-
-    steps: list[tuple] = []
-    if isinstance(mdp, MDP):
-        rows, x = np.asarray(policy(np.zeros(H, np.int32))), draw(mdp.start)
-        _check_rows(trial, t, rows, mdp.available)
-        for h in range(H):
-            steps.append((np.int32(x), np.int32(a := draw(rows[h, x])), table[h, x, a]))
-            if h + 1 < H:
-                x = draw(dense_layer(mdp.dynamics.layers[h][[x * mdp.actions + a]]).ravel())
-    else:
-        keys = jax.random.split(jax.random.key(rng.integers(2**31)), H + 1)
-        place = mdp.start(keys[H])
-        for h in range(H):
-            rows = np.asarray(policy(np.stack([place] * H)))
-            _check_rows(trial, t, np.where(np.arange(H)[:, None] == h, rows, 1 / mdp.actions))
-            a = draw(rows[h])
-            steps.append((place, np.int32(a), np.asarray(mdp.features(h, place))[a] @ table[h]))
-            place = mdp.step(keys[h], h, place, jnp.int32(a)) if h + 1 < H else place
-    return Trajectory(*as_arrays([np.stack(part) for part in zip(*steps, strict=True)]))
+    if on_host:  # such a learner is neither traced nor batched
+        list(_play(match, episode, match.start(constants, np.uint32(0)), np.uint32(0)))
+        return
+    start, step = jax.jit(match.start), jax.jit(episode)
+    runs = [_play(match, step, start(constants, n), n) for n in np.arange(RUNS, dtype=np.uint32)]
+    policies, updates = (Agreement(player, f, match.in_lanes) for f in (policy, update))
+    for t, batch in enumerate(itertools.islice(zip(*runs, strict=True), EPISODES)):
+        arguments, rows, states = map(list, zip(*batch, strict=True))
+        policies.compare(problem, arguments, rows)
+        updates.compare((problem, np.int32(t)), arguments, states)
+    for _ in runs[0]:  # one that holds its policy goes on
+        pass
 
 
-def _check_rows(trial: Trial, t: int, rows: np.ndarray, available: Any = None) -> None:
+def _play(match: Any, step: Callable, run: Run, seed: Any) -> Iterator[tuple]:
+    """Check each episode's policy; give the arguments of its update, the policy and the result."""
+    player, problem, holds, held = match.player, match.player.problem, None, None
+    name = player.name("policy")
+    for t in range(min(problem.episodes, HELD_EPISODES)):
+        following, trajectory, rows, says = step(match.arrays, run, EpisodeKeys(np.int32(t), seed))
+        _check_rows(name, t, rows := np.asarray(rows), problem.available)
+        held = held if holds and problem.states else rows
+        if (change := np.abs(rows - held)).max() > ROUNDING:
+            h, x, _ = np.unravel_index(change.argmax(), change.shape)
+            raise InputError(
+                f"{player.name('holds')} is true after {t} calls of update, but the policy has "
+                f"changed by {change.max():.2g} in layer {h}, state {x}; it must be false after "
+                "every update that changes the policy"
+            )
+        yield (run.learner, trajectory, seed), rows, following.learner
+        run, holds = following, says
+        if holds is None and t >= EPISODES:
+            return
+
+
+def _check_rows(name: str, t: int, rows: np.ndarray, available: Any) -> None:
     def refuse(bad: np.ndarray, fault: str) -> None:
         if bad.any():
             place = tuple(np.argwhere(bad)[0].tolist())
@@ -134,7 +144,7 @@ def _check_rows(trial: Trial, t: int, rows: np.ndarray, available: Any = None) -
             since = f"after {t} calls of update" if t else "after init"
             row = np.array2string(rows[place], precision=4, threshold=12)
             raise InputError(
-                f"{trial.name('policy')} gives {row} in layer {where} {since}, {fault}"
+                f"{name} gives {row} in layer {where} {since}, {fault}"
             )
 
     sound = (np.abs(rows.sum(-1) - 1) < TOLERANCE) & (rows.min(-1) >= -TOLERANCE)
