@@ -166,7 +166,16 @@ class Blocks(Sound):
 
 def test_a_policy_that_is_said_to_be_held_must_not_change():
     assert dj.check_learner(Blocks(), MDP) is None
-    with pytest.raises(dj.InputError, match="Mine.holds is true after 60 calls of update, but"):
+    with pytest.raises(dj.InputError, match=r"Mine.holds is true after 60 calls of update, but"):
         dj.check_learner(changed(Blocks, says=120), MDP)
-    with pytest.raises(dj.InputError, match="Mine.holds: it must return one boolean"):
+    with pytest.raises(dj.InputError, match=r"Mine.holds: it must return one boolean"):
         dj.check_learner(changed(holds=lambda self, problem, state: state["count"]), MDP)
+
+
+def test_a_learner_that_needs_the_losses_gets_their_table():
+    def charge(self, trajectory):
+        return trajectory.table[:, 0, 0]
+
+    assert dj.check_learner(changed(charge=charge, needs=("losses",)), MDP) is None
+    with pytest.raises(dj.InputError, match=r"in Mine.charge: .* only if the learner has needs"):
+        dj.check_learner(changed(charge=charge), MDP)

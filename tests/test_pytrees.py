@@ -1,7 +1,9 @@
 """Learners pass through `jit` and `vmap`: reals are leaves, and the rest is static."""
 
 import functools
+import inspect
 import pickle
+import re
 import warnings
 
 import jax
@@ -12,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dilated_jax as dj
-from dilated_jax.experiment.file import LEARNERS
+from dilated_jax.experiment.file import ADVERSARIES, LEARNERS
 from dilated_jax.learners import UCBVI, LinearMDP, LinearQ, Predictive, Tabular, Watchful
 
 MDP, KEY = dj.mdps.random(2, 3, 2), jax.random.key(0)
@@ -151,3 +153,14 @@ class Checking(Tabular):
 def test_what_must_be_concrete_is_named(use, message):
     with pytest.raises(dj.InputError, match=message):
         jax.vmap(use)(jnp.array([0.5]))
+
+
+@pytest.mark.parametrize("kind", [*LEARNERS.values(), *ADVERSARIES.values()])
+def test_help_gives_every_option_its_meaning_and_default(kind):
+    shown = inspect.signature(kind).parameters
+    assert {k: x.default for k, x in shown.items()} == dict(kind.model_construct())
+    assert kind.__doc__.count("Args:") == 1
+    for name in shown:
+        assert re.search(
+            rf"^    {name} \([^:]*default[^:]*\):\s+[^\s(]+ [^(]", kind.__doc__, re.M
+        ), name

@@ -15,6 +15,7 @@ from dilated_jax.adversaries import Fixed, Recorded
 from dilated_jax.execution.runner import Runner
 from dilated_jax.experiment import folder
 from dilated_jax.learners import Predictive, Tabular, Trajectory, Uniform
+from dilated_jax.learners.builtin import needs_of
 
 RNG = np.random.default_rng(0)
 AVAILABLE = np.array([[True, True], [False, True]])
@@ -158,7 +159,7 @@ def test_the_parts_of_predictive_get_one_layer_of_the_table():
     update = jax.jit(lambda x: learner.update(problem, learner.init(problem, key), x, first, key))
     _, estimates = update(pickle.loads(pickle.dumps(seen))._replace(actions=steps))
     assert_allclose(estimates.q[1], LOSSES[0, 1], atol=1e-6)
-    assert learner.needs == ("slots", "losses")
+    assert needs_of(learner) == {"slots", "losses"}
 
 
 def test_without_that_need_nothing_reaches_the_table():

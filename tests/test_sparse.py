@@ -85,7 +85,7 @@ def test_the_form_changes_no_result(learner, stationary, monkeypatch):
     layers = mdp.dynamics.layers
     forms = [stored_as(mdp, layers, False), stored_as(mdp, layers, True)]
     if "slots" in learner.needs:
-        monkeypatch.setattr(transitions, "MOST_SLOTS", 2)  # so that entries spill
+        monkeypatch.setattr(transitions, "MOST_SLOTS", 2)  # so that entries overflow
         padded = {id(layer): with_false_successors(layer, rng) for layer in layers}
         forms.append(stored_as(mdp, [padded[id(layer)] for layer in layers], True))
         assert forms[2].dynamics.entries > forms[1].dynamics.entries

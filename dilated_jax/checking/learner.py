@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dilated_jax import mdps
@@ -13,8 +14,8 @@ from dilated_jax.adversaries.base import FromFunction
 from dilated_jax.checking.agreement import Agreement
 from dilated_jax.checking.player import CheckedPlayer
 from dilated_jax.errors import InputError
-from dilated_jax.learners import Problem
-from dilated_jax.learners.builtin import BuiltinLearner, Constants, runs_on_host
+from dilated_jax.learners import Learner, Problem
+from dilated_jax.learners.builtin import BuiltinLearner, Constants, needs_of, runs_on_host
 from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
@@ -24,7 +25,7 @@ from dilated_jax.simulation.feedback import Mean
 from dilated_jax.simulation.finite_world import FiniteWorld
 from dilated_jax.simulation.match import Match
 from dilated_jax.simulation.overrides import resolve_with
-from dilated_jax.simulation.players import TOLERANCE, EpisodeKeys, Opponent, checked_learner
+from dilated_jax.simulation.players import TOLERANCE, EpisodeKeys, Opponent, checked_learner, shown
 
 RUNS, EPISODES, HOST_EPISODES = 4, 40, 2
 HELD_EPISODES = 1000  # since a learner that holds its policy seldom changes it
@@ -33,7 +34,7 @@ LENGTHS = 1000, 10**6  # the first T that the learner accepts is the one it is t
 MOST_POINTS = 5  # of a sweep
 
 
-def check_learner(learner: Any, mdp: MDP | ContinuousMDP | None = None) -> None:
+def check_learner(learner: Learner, mdp: MDP | ContinuousMDP | None = None) -> None:
     """Try a learner for a few episodes. An `InputError` names the method that is at fault.
 
     Its methods must be traceable and pure, its state must keep its structure and shapes, its
@@ -46,9 +47,7 @@ def check_learner(learner: Any, mdp: MDP | ContinuousMDP | None = None) -> None:
         mdp: by default a small one, in which every action is available. It has features if the
             learner `needs` them.
     """
-    needs = getattr(checked_learner(learner), "needs", ())
-    if not isinstance(needs, tuple | list | set | frozenset):
-        raise InputError(f'needs = {needs!r}; make it a tuple, such as ("features",)')
+    needs = needs_of(checked_learner(learner))
     if mdp is None:
         mdp = mdps.low_rank(3, 5, 2, 4) if "features" in needs else mdps.random(3, 5, 2)
     if not isinstance(mdp, MDP | ContinuousMDP):
@@ -70,7 +69,7 @@ def _points(learner: Any) -> list[Any]:
 def _set_up(learner: Any, mdp: MDP | ContinuousMDP) -> tuple[Problem, Constants]:
     refusals = []
     for episodes in LENGTHS:
-        problem = Problem.from_mdp(mdp, episodes, getattr(learner, "needs", ()))
+        problem = Problem.from_mdp(mdp, episodes, needs_of(learner))
         if runs_on_host(learner, problem):  # its cost grows steeply with T
             problem = dataclasses.replace(problem, episodes=HOST_EPISODES)
         try:
@@ -91,8 +90,9 @@ def _check(learner: Any, mdp: MDP | ContinuousMDP) -> None:
     def episode(arrays: tuple, run: Run, keys: EpisodeKeys) -> tuple:
         placed: Any = match.with_arrays(arrays)
         following, _, played = placed.episode(run, keys)
-        rows = placed.player.rows(run.learner, played.trajectory.states)
-        return following, played.trajectory, rows, placed.player.holds(following.learner)
+        trajectory = shown(learner, played.trajectory, played.losses)
+        rows = placed.player.rows(run.learner, trajectory.states)
+        return following, trajectory, rows, placed.player.holds(following.learner)
 
     def policy(problem: Problem, state: Any, trajectory: Any, seed: Any) -> Any:
         return player._replace(problem=problem).rows(state, trajectory.states)
@@ -102,7 +102,7 @@ def _check(learner: Any, mdp: MDP | ContinuousMDP) -> None:
         return player._replace(problem=shared[0]).update(state, trajectory, keys)[0]
 
     if on_host:  # such a learner is neither traced nor batched
-        list(_play(match, episode, match.start(constants, np.uint32(0)), np.uint32(0)))
+        list(_play(match, episode, match.start(constants, jnp.uint32(0)), jnp.uint32(0)))
         return
     start, step = jax.jit(match.start), jax.jit(episode)
     runs = [_play(match, step, start(constants, n), n) for n in np.arange(RUNS, dtype=np.uint32)]
@@ -119,8 +119,9 @@ def _play(match: Any, step: Callable, run: Run, seed: Any) -> Iterator[tuple]:
     """Check each episode's policy; give the arguments of its update, the policy and the result."""
     player, problem, holds, held = match.player, match.player.problem, None, None
     name = player.name("policy")
-    for t in range(min(problem.episodes, HELD_EPISODES)):
-        following, trajectory, rows, says = step(match.arrays, run, EpisodeKeys(np.int32(t), seed))
+    episodes: Any = np.arange(min(problem.episodes, HELD_EPISODES), dtype=np.int32)
+    for t in episodes:
+        following, trajectory, rows, says = step(match.arrays, run, EpisodeKeys(t, seed))
         _check_rows(name, t, rows := np.asarray(rows), problem.available)
         held = held if holds and problem.states else rows
         if (change := np.abs(rows - held)).max() > ROUNDING:
@@ -143,9 +144,7 @@ def _check_rows(name: str, t: int, rows: np.ndarray, available: Any) -> None:
             where = ", state ".join(map(str, place))
             since = f"after {t} calls of update" if t else "after init"
             row = np.array2string(rows[place], precision=4, threshold=12)
-            raise InputError(
-                f"{name} gives {row} in layer {where} {since}, {fault}"
-            )
+            raise InputError(f"{name} gives {row} in layer {where} {since}, {fault}")
 
     sound = (np.abs(rows.sum(-1) - 1) < TOLERANCE) & (rows.min(-1) >= -TOLERANCE)
     refuse(~sound, "which is no distribution")

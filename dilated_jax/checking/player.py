@@ -1,7 +1,6 @@
 """The `Player` of `check_learner`: it traces each method by itself, and its errors name it."""
 
 import contextlib
-import inspect
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -93,7 +92,7 @@ class CheckedPlayer(Player):
         except InputError as error:
             message = str(error).replace("the learner's", f"{type(self.learner).__name__}'s")
             raise InputError(message) from error.__cause__
-        keys, trajectory = blank_keys(), blank_trajectory(self.problem)
+        keys, trajectory = blank_keys(), blank_trajectory(self.problem, self.learner)
         state = jax.eval_shape(player.start, constants, keys.seed)
         self._check_purity(
             init=(player.start, constants, keys.seed),

@@ -15,7 +15,7 @@ from dilated_jax.environments.played import Played
 from dilated_jax.environments.view import Function, Reading, View
 from dilated_jax.errors import InputError
 from dilated_jax.experiment.meter import meter
-from dilated_jax.learners.builtin import BuiltinLearner
+from dilated_jax.learners.builtin import BuiltinLearner, needs_of
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.streams import Stream, checked_seed
@@ -124,7 +124,7 @@ def play(
 def _is_linear(learner: Any) -> bool:
     if not isinstance(learner, Learner) or isinstance(learner, type):
         raise InputError(f"{learner!r:.60} is no learner; give one such as learners.Watchful()")
-    needs, name = set(getattr(learner, "needs", ())), type(learner).__name__
+    needs, name = needs_of(learner), type(learner).__name__
     if "simulator" in needs:
         raise InputError(
             f"{name} needs a simulator that starts from any state, and an environment only steps; "

@@ -14,7 +14,7 @@ from dilated_jax.adversaries.builtin import BuiltinAdversary, Fixed
 from dilated_jax.errors import InputError, error_context
 from dilated_jax.execution.labels import check_distinct, named
 from dilated_jax.learners import Problem
-from dilated_jax.learners.builtin import BuiltinLearner, Constants
+from dilated_jax.learners.builtin import BuiltinLearner, Constants, needs_of
 from dilated_jax.mdps import MDP, ContinuousMDP, features
 from dilated_jax.mdps.stacking import aligned
 from dilated_jax.options import Count, Options, Positive, Seed, is_list
@@ -153,7 +153,7 @@ class Plan:
         known = Learners()
         for name, learner in named(list(map(checked_learner, learners))):
             with error_context(f"learner {name!r}"):
-                needs = frozenset(getattr(learner, "needs", ()))
+                needs = needs_of(learner)
                 if needs not in problems:
                     mdps = (instance.world.mdp for instance in self.instances)
                     problems[needs] = [Problem.from_mdp(x, self.episodes, needs) for x in mdps]

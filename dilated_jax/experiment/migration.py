@@ -72,9 +72,11 @@ def upgrade_progress(progress: Progress, stored: dict[str, Any], plan: Plan) -> 
 def _listed(counts: np.ndarray, problem: Problem) -> MoveList:
     """Before format 3, moves were counted in their slots, or by format 1 in a dense table."""
     lists, slots, (_, states, actions) = counts.shape[:3], problem.slots, problem.shape
-    inside, spilt_pairs, spilt = (np.asarray(table) for table in slots)
+    inside, spilt_pairs, overflow = (np.asarray(table) for table in slots)
     in_slots = np.arange(states * actions).reshape(states, actions) * states + inside
-    entries = np.concatenate([in_slots.reshape(len(inside), -1), spilt_pairs * states + spilt], 1)
+    entries = np.concatenate(
+        [in_slots.reshape(len(inside), -1), spilt_pairs * states + overflow], 1
+    )
     empty = no_moves(problem, pooled=lists[2] == 1)
     moves: Any = jax.tree.map(lambda x: np.zeros((*lists[:2], *x.shape), np.int32), empty)
     for where in np.ndindex(*lists):

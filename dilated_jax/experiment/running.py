@@ -24,6 +24,7 @@ from dilated_jax.experiment.identity import identify
 from dilated_jax.experiment.meter import meter
 from dilated_jax.experiment.results import build_results
 from dilated_jax.experiment.scaling import run_scaling
+from dilated_jax.learners import Learner
 from dilated_jax.mdps import MDP, ContinuousMDP
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ PathLike = str | os.PathLike[str]
 
 def run(
     mdp: MDP | ContinuousMDP | Sequence[MDP] | Callable[..., MDP | ContinuousMDP],
-    learners: Any,
+    learners: Learner | Sequence[Learner],
     adversaries: Any = None,
     *,
     episodes: int | Sequence[int],

@@ -17,7 +17,8 @@ def uniforms(key: Array, shape: tuple[int, ...], draw: Array | int = 0) -> Float
     """Numbers strictly between 0 and 1. Each `draw` of one shape gives new ones."""
     size = math.prod(shape)
     half = (size + 1) // 2
-    words = jnp.concatenate(random_words(key, draw * half + jnp.arange(half)))[:size]
+    counters = draw * half + jnp.arange(half, dtype=jnp.int32)
+    words = jnp.concatenate(random_words(key, counters))[:size]
     return (((words >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23).reshape(shape)
 
 

@@ -19,7 +19,7 @@ from dilated_jax.kernels.sums import add_at
 
 SMALLEST_MATMUL = 16
 MOST_SLOTS = 16
-SPILL_COST = 4  # of an entry outside the slots, against one inside
+OVERFLOW_COST = 4  # of an entry outside the slots, against one inside
 LEAST_LONG_TAIL = 2**16  # entries outside the slots
 PRODUCT_GAIN = 16  # the entries of a matrix product that cost as much as one of those
 
@@ -122,7 +122,7 @@ class Slots(NamedTuple):
     """
 
     successors: Int[Array, "L K S A"]
-    spilt_pairs: Int[Array, "L X"]
+    spilt_pairs: Int[Array, "L X"]  # of the overflow; saved agents hold these two names
     spilt_successors: Int[Array, "L X"]
 
     @property
@@ -134,9 +134,9 @@ class Slots(NamedTuple):
         layers, slots, states, actions = self.successors.shape
         h, pair = h * int(layers > 1), x * actions + a
         entry = jnp.full_like(pair, self.entries)
-        if spilt := self.spilt_pairs.shape[1]:
+        if overflow := self.spilt_pairs.shape[1]:
             here = (self.spilt_pairs[h] == pair[:, None]) & (self.spilt_successors[h] == y[:, None])
-            entry -= jnp.where(here, spilt - jnp.arange(spilt, dtype=pair.dtype), 0).max(1)
+            entry -= jnp.where(here, overflow - jnp.arange(overflow, dtype=pair.dtype), 0).max(1)
         for k in reversed(range(slots)):
             here = lookup(self.successors, h, k, x, a) == y
             entry = jnp.where(here, k * states * actions + pair, entry)
@@ -161,7 +161,7 @@ class Slots(NamedTuple):
 
 
 class LongTailed(Slots):
-    """Slots from which very many entries spill. A learner keeps a `MoveList` in their place."""
+    """Slots from which very many entries overflow. A learner keeps a `MoveList` in their place."""
 
 
 class Sparse(NamedTuple):
@@ -182,47 +182,48 @@ class Sparse(NamedTuple):
         return jnp.sqrt(self._mean(h, values, mean, paid))
 
     def arrivals(self, h: Layer, flows: Float[Array, "S A"]) -> Float[Array, "S"]:
-        chances, spilt_chances, successors, pairs, spilt_successors = self._layer(h)
+        chances, extra_chances, successors, pairs, spilt_successors = self._layer(h)
         arrived = jnp.zeros_like(flows[:, 0])
         arrived = add_at(arrived, successors, chances * flows[None])
         if not len(pairs):
             return arrived
-        spilt = spilt_chances * lookup(flows.ravel(), pairs)
-        return add_at(arrived, spilt_successors, spilt)
+        overflow = extra_chances * lookup(flows.ravel(), pairs)
+        return add_at(arrived, spilt_successors, overflow)
 
     def _mean(self, h: Layer, values: Array, centre: Array | None, paid: Any = None) -> Array:
         """The mean of the next values, or of their squared distances from `centre`."""
-        chances, spilt_chances, successors, pairs, spilt_successors = self._layer(h)
-        terms, spilt = [lookup(values, y) for y in successors], lookup(values, spilt_successors)
+        chances, extra_chances, successors, pairs, spilt_successors = self._layer(h)
+        terms, overflow = [lookup(values, y) for y in successors], lookup(values, spilt_successors)
         if paid is not None:
             in_slots, outside, *_ = self._replace(chances=paid)._layer(h)
-            terms, spilt = [term + in_slots[k] for k, term in enumerate(terms)], spilt + outside
+            terms = [term + in_slots[k] for k, term in enumerate(terms)]
+            overflow += outside
         if centre is not None:
             terms = [(term - centre) ** 2 for term in terms]
-            spilt = (spilt - lookup(centre.ravel(), pairs)) ** 2
+            overflow = (overflow - lookup(centre.ravel(), pairs)) ** 2
         mean: Any = sum(chances[k] * term for k, term in enumerate(terms))
         if not len(pairs):
             return mean
-        return add_at(mean, pairs, spilt_chances * spilt)
+        return add_at(mean, pairs, extra_chances * overflow)
 
     def _layer(self, h: Layer) -> tuple[Array, ...]:
-        chances, successors, *spilt = (at_layer(table, h) for table in (self.chances, *self.slots))
+        chances, successors, *rest = (at_layer(table, h) for table in (self.chances, *self.slots))
         in_slots = chances[: successors.size].reshape(successors.shape)
-        return in_slots, chances[successors.size :], successors, *spilt
+        return in_slots, chances[successors.size :], successors, *rest
 
 
 def pack(layers: list[Any]) -> Sparse:
     """SciPy CSR matrices `[S·A, S]`, as NumPy arrays with the cheapest number of slots."""
     pairs, states = layers[0].shape
     lengths = np.stack([np.diff(layer.indptr) for layer in layers])
-    spills = {k: int(np.maximum(lengths - k, 0).sum(1).max()) for k in range(1, MOST_SLOTS + 1)}
-    # A small table is never worth the further operations of a spill.
-    slots = min(spills, key=lambda k: k * pairs + (spills[k] and SPILL_COST * spills[k] + 512))
+    over = {k: int(np.maximum(lengths - k, 0).sum(1).max()) for k in range(1, MOST_SLOTS + 1)}
+    # A small table is never worth the further operations of an overflow.
+    slots = min(over, key=lambda k: k * pairs + (over[k] and OVERFLOW_COST * over[k] + 512))
     # Rounded up, so that similar MDPs share a program.
-    spilt = spills[slots] and 2 ** (spills[slots] - 1).bit_length()
-    chances = np.zeros((len(layers), slots * pairs + spilt))
+    overflow = over[slots] and 2 ** (over[slots] - 1).bit_length()
+    chances = np.zeros((len(layers), slots * pairs + overflow))
     successors = np.zeros(chances.shape, np.int32)
-    spilt_pairs = np.zeros((len(layers), spilt), np.int32)
+    spilt_pairs = np.zeros((len(layers), overflow), np.int32)
     for h, layer in enumerate(layers):
         pair = np.repeat(np.arange(pairs), lengths[h])
         slot = np.arange(len(pair)) - layer.indptr[pair]
@@ -232,7 +233,7 @@ def pack(layers: list[Any]) -> Sparse:
         spilt_pairs[h, : outside.sum()] = pair[outside]
     inside = successors[:, : slots * pairs].reshape(len(layers), slots, states, -1)
     arrays: Any = chances, inside, spilt_pairs, successors[:, slots * pairs :]
-    long_tailed = spills[slots] >= LEAST_LONG_TAIL and pairs * states < 2**31  # codes are int32
+    long_tailed = over[slots] >= LEAST_LONG_TAIL and pairs * states < 2**31  # codes are int32
     return Sparse(arrays[0], (LongTailed if long_tailed else Slots)(*arrays[1:]))
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
@@ -15,7 +15,7 @@ from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.interface import Learner
 from dilated_jax.learners.problem import Problem, as_arrays
 from dilated_jax.limits import MOST_COUNTED
-from dilated_jax.options import Sweepable, is_ours
+from dilated_jax.options import Sweepable
 from dilated_jax.pytree_options import PytreeOptions
 
 
@@ -64,21 +64,6 @@ class BuiltinLearner(PytreeOptions):
         """What it must be given beyond the sizes. A subclass's "losses" adds to its base's."""
         return ()
 
-    @classmethod
-    def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        super().__pydantic_init_subclass__(**options)
-        if (declared := vars(cls).get("needs")) is None or is_ours(cls):
-            return
-
-        def needs(self: Any) -> Any:
-            own = declared.__get__(self) if hasattr(declared, "__get__") else declared
-            if isinstance(own, str) or "losses" not in own:
-                return own
-            base: Any = super(cls, self)
-            return tuple(dict.fromkeys([*base.needs, *own]))
-
-        cls.needs = property(needs)  # type: ignore[assignment, method-assign]
-
     def given(self, **defaults: Any) -> dict[str, Any]:
         """`defaults`, with the user's values in their place where there are any."""
         return {k: v if getattr(self, k) is None else getattr(self, k) for k, v in defaults.items()}
@@ -97,7 +82,7 @@ class BuiltinLearner(PytreeOptions):
             raise InputError(
                 "the states are continuous; use linear_predictive, lsvi_ucb, linear_q or linear_mdp"
             )
-        for need in self.needs:
+        for need in needs_of(self):
             if not problem.holds(need):
                 raise InputError(f"the problem lacks {need}; use Problem.from_mdp with `needs`")
         constants, most = self.constants(problem), MOST_COUNTED // problem.horizon
@@ -142,6 +127,17 @@ log = _for_tracers_too(math.log, jnp.log)
 sqrt = _for_tracers_too(math.sqrt, jnp.sqrt)
 minimum = _for_tracers_too(min, jnp.minimum)
 maximum = _for_tracers_too(max, jnp.maximum)
+
+
+def needs_of(learner: Any) -> frozenset[str]:
+    """A subclass of ours that asks for the "losses" still gets what its bases need."""
+    needs = getattr(learner, "needs", ())
+    if isinstance(needs, str) or not isinstance(needs, Iterable):
+        raise InputError(f'needs = {needs!r}; make it a tuple, such as ("features",)')
+    if "losses" not in needs or not isinstance(learner, BuiltinLearner):
+        return frozenset(needs)
+    bases = (super(cls, learner) for cls in type(learner).__mro__)
+    return frozenset(needs).union(*(getattr(base, "needs", ()) for base in bases))
 
 
 def runs_on_host(learner: Learner, problem: Problem) -> bool:

@@ -154,7 +154,7 @@ class Dynamics:
 
     @functools.cached_property
     def for_backups(self) -> Any:
-        """`for_devices`, but a matrix product takes the place of slots that mostly spill."""
+        """`for_devices`, but a matrix product takes the place of slots that mostly overflow."""
         stored = self.for_devices
         long_tailed = self.sparse and isinstance(stored.slots, LongTailed)
         return (long_tailed and distinct_rows(self.used)) or stored
@@ -186,10 +186,10 @@ class Dynamics:
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """The pair and the next state of each stored entry, `[L, E]`."""
-        successors, *spilt = self.for_devices.slots
+        successors, *overflow = self.for_devices.slots
         pairs = np.arange(successors[0, 0].size).reshape(successors.shape[2:]) + 0 * successors
         inside = (part.reshape(len(part), -1) for part in (pairs, successors))
-        return tuple(np.hstack(parts) for parts in zip(inside, spilt, strict=True))  # type: ignore[return-value]
+        return tuple(np.hstack(parts) for parts in zip(inside, overflow, strict=True))  # type: ignore[return-value]
 
     def dense(self) -> Float[np.ndarray, "H S A S"]:
         table: Any

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from dilated_jax.batching.lanes import plain_vmap, uses_references
 from dilated_jax.errors import InputError
 from dilated_jax.learners import Problem
-from dilated_jax.learners.builtin import BuiltinLearner, Constants, runs_on_host
+from dilated_jax.learners.builtin import BuiltinLearner, Constants, needs_of, runs_on_host
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.options import is_ours
@@ -103,7 +103,7 @@ class Learners:
         learner = player.learner
         if is_traced(learner):
             raise InputError("its options are traced; under jit and vmap use simulate, not run")
-        name = frozenset(getattr(learner, "needs", ())), jax.tree.structure(constants)
+        name = needs_of(learner), jax.tree.structure(constants)
         if _is_known_by_its_options(learner):
             unseen = {"name", "preset", *vars(constants)}
             options = [value for option, value in learner if option not in unseen]

@@ -17,8 +17,8 @@ from dilated_jax.batching.meshes import unchecked
 from dilated_jax.batching.tiles import in_tiles
 from dilated_jax.errors import InputError
 from dilated_jax.kernels.bellman import least_loss
-from dilated_jax.learners import Problem
-from dilated_jax.learners.builtin import BuiltinLearner, Constants, runs_on_host
+from dilated_jax.learners import Learner, Problem
+from dilated_jax.learners.builtin import BuiltinLearner, Constants, needs_of, runs_on_host
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.options import Count, Options
@@ -90,7 +90,7 @@ class Game:
     def __init__(
         self,
         mdp: MDP | ContinuousMDP,
-        learner: Any,
+        learner: Learner,
         adversary: Any = None,
         *,
         episodes: int,
@@ -101,7 +101,7 @@ class Game:
         settings = _Settings(episodes=episodes, feedback=feedback)
         if settings.episodes > limits.MOST_EPISODES:
             raise InputError(f"episodes = {episodes}: should be at most {limits.MOST_EPISODES}")
-        self.episodes, needs = settings.episodes, getattr(checked_learner(learner), "needs", ())
+        self.episodes, needs = settings.episodes, needs_of(checked_learner(learner))
         adversary = checked_adversary(Fixed() if adversary is None else adversary)
         name = getattr(adversary, "name", None) or type(adversary).__name__
         with jax.ensure_compile_time_eval():
@@ -240,7 +240,7 @@ class Game:
 def simulate(
     key: Array,
     mdp: MDP | ContinuousMDP,
-    learner: Any,
+    learner: Learner,
     adversary: Any = None,
     *,
     episodes: int,

@@ -14,7 +14,7 @@ from dilated_jax.errors import InputError
 from dilated_jax.kernels.sampling import choose
 from dilated_jax.kernels.weights import only
 from dilated_jax.learners import Learner, Problem, Trajectory
-from dilated_jax.learners.builtin import BuiltinLearner, Constants
+from dilated_jax.learners.builtin import BuiltinLearner, Constants, needs_of
 from dilated_jax.learners.linear.shared import chosen
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.learners.streams import Stream
@@ -239,9 +239,7 @@ def blank_keys() -> EpisodeKeys:
 
 def shown(learner: Any, trajectory: Trajectory, losses: Any) -> Trajectory:
     """Only a learner that needs all the episode's `losses` gets them."""
-    return (
-        trajectory.with_table(losses) if "losses" in getattr(learner, "needs", ()) else trajectory
-    )
+    return trajectory.with_table(losses) if "losses" in needs_of(learner) else trajectory
 
 
 def blank_trajectory(problem: Problem, learner: Any = None) -> Trajectory:

@@ -15,7 +15,7 @@ import numpy as np
 
 from dilated_jax.errors import DivergenceError, InputError, error_context
 from dilated_jax.learners import stored
-from dilated_jax.learners.builtin import runs_on_host
+from dilated_jax.learners.builtin import needs_of, runs_on_host
 from dilated_jax.learners.interface import Estimates, Learner, Trajectory
 from dilated_jax.learners.problem import Problem, as_arrays
 from dilated_jax.learners.streams import Stream, checked_seed, seed_key
@@ -48,7 +48,7 @@ class Agent:
     spaces: dict[str, Any] | None = None
 
     def __init__(self, learner: Learner, problem: Problem, seed: int = 0) -> None:
-        if "losses" in getattr(learner, "needs", ()):
+        if "losses" in needs_of(learner):
             raise InputError("this learner needs all the losses, and stepping shows few; use `run`")
         found = Discoveries.none(learner, problem)
         self._begin(learner, found.with_slots(problem), checked_seed(seed), found)

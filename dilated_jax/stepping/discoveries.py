@@ -11,12 +11,13 @@ from jaxtyping import Bool, Int
 
 from dilated_jax.errors import InputError
 from dilated_jax.kernels.transitions import Slots
+from dilated_jax.learners.builtin import needs_of
 from dilated_jax.learners.interface import Learner, Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.stepping.host import on_the_cpu
 
 MOST_DENSE_STATES = 32
-LEAST_SPILL = 256
+LEAST_OVERFLOW = 256
 
 
 class Discoveries(NamedTuple):
@@ -29,13 +30,15 @@ class Discoveries(NamedTuple):
     shown: Bool[np.ndarray, "#H S A"]  # the actions that some mask has allowed
     # The moves seen, in order, as (state · A + action) · S + next. None if they are not needed.
     moves: dict[int, None] | None
-    spilt: int | None = None  # how many of them were not their pair's first, once that is counted
+    overflowed: int | None = (
+        None  # how many of them were not their pair's first, once that is counted
+    )
 
     @classmethod
     def none(cls, learner: Learner, problem: Problem) -> "Discoveries":
         """A large environment's moves get slots, since a table of all would be nearly empty."""
         sparse = problem.reward_range is not None and problem.states > MOST_DENSE_STATES
-        sparse &= "slots" in getattr(learner, "needs", ())
+        sparse &= "slots" in needs_of(learner)
         shown = np.zeros((1 if problem.stationary else problem.horizon, *problem.shape[1:]), bool)
         return cls(np.zeros(problem.states, np.int64), shown, {} if sparse else None)
 
@@ -66,23 +69,27 @@ class Discoveries(NamedTuple):
         return found, problem
 
     def _note_moves(self, problem: Problem, moves: dict[int, None], new: Iterable[int]) -> "Noted":
-        """A pair's first move takes its slot, and later ones spill in order, so no entry shifts."""
-        states, spilt = problem.states, self.spilt
-        if spilt is None:
-            spilt = len(moves) - len({code // states for code in moves})
-        slots, spill = np.array(problem.slots.successors), np.stack(problem.slots[1:])
+        """A pair's first move takes its slot; later ones overflow in order, so none shifts."""
+        states, overflowed = problem.states, self.overflowed
+        if overflowed is None:
+            overflowed = len(moves) - len({code // states for code in moves})
+        slots, overflow = np.array(problem.slots.successors), np.stack(problem.slots[1:])
         for code in new:
             pair, successor = divmod(code, states)
             if pair * states + int(slots.flat[pair]) not in moves:
                 slots.flat[pair] = successor
             else:
-                if spilt == spill.shape[-1]:  # seldom, since each new size compiles
-                    spill = np.pad(spill, [(0, 0), (0, 0), (0, max(spilt, LEAST_SPILL))])
-                spill[:, 0, spilt] = pair, successor
-                spilt += 1
+                if overflowed == overflow.shape[-1]:  # seldom, since each new size compiles
+                    overflow = np.pad(
+                        overflow, [(0, 0), (0, 0), (0, max(overflowed, LEAST_OVERFLOW))]
+                    )
+                overflow[:, 0, overflowed] = pair, successor
+                overflowed += 1
             moves[code] = None
-        arrays: Any = slots, *spill
-        return self._replace(spilt=spilt), dataclasses.replace(problem, slots=Slots(*arrays))
+        arrays: Any = slots, *overflow
+        return self._replace(overflowed=overflowed), dataclasses.replace(
+            problem, slots=Slots(*arrays)
+        )
 
     def with_slots(self, problem: Problem) -> Problem:
         """With empty slots, if moves are to be noted."""

@@ -114,11 +114,11 @@ def check_moves(problem: Problem, trajectory: Trajectory) -> None:
     """A sparse MDP has nowhere to count a move that it cannot make."""
     if problem.slots is None or problem.reward_range is not None:
         return
-    successors, pairs, spilt = map(np.asarray, problem.slots)
+    successors, pairs, overflow = map(np.asarray, problem.slots)
     x, a, y = trajectory.states[:-1], trajectory.actions[:-1], trajectory.states[1:, None]
     h = np.arange(len(x)) * (len(successors) > 1)
     found = (successors[h, :, x, a] == y).any(1)
-    found |= ((pairs[h] == (x * problem.actions + a)[:, None]) & (spilt[h] == y)).any(1)
+    found |= ((pairs[h] == (x * problem.actions + a)[:, None]) & (overflow[h] == y)).any(1)
     reason = "is {}, which the MDP cannot reach from the step before; check the MDP"
     checks.refuse_any(np.append(False, ~found), "states", np.asarray(trajectory.states), reason)
 

@@ -40,6 +40,7 @@ class PSRL(BuiltinLearner):
     """
 
     kind = "psrl"
+    needs = ("slots",)
     data_weight: Sweepable[Positive | None] = None
     """The weight w of the data. At 1 this is Bayes' rule, and more explores less."""
     move_prior: Sweepable[Annotated[Positive, Field(le=1)] | None] = None
@@ -51,10 +52,6 @@ class PSRL(BuiltinLearner):
     hold: Sweepable[bool] = False
     """Keeps the policy until the visits of a pair have grown by half, or the episodes by a ninth.
     An episode between two plans then costs only its H steps. This is ours."""
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("slots",)
 
     def constants(self, problem: Problem) -> Constants:
         defaults = dict.fromkeys(PRACTICAL, 1.0) if self.preset == "paper" else PRACTICAL

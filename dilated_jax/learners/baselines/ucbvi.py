@@ -38,6 +38,7 @@ class UCBVI(BuiltinLearner):
     """Plans on the empirical model, less a bonus. Tied actions are equally likely."""
 
     kind = "ucbvi"
+    needs = ("slots",)
     bonus: Sweepable[Literal["hoeffding", "bernstein"]] = "hoeffding"
     """With "hoeffding" it is 7 H ln(5 H S A T / δ) / √n. With "bernstein" it shrinks with the
     variance of a pair's loss and next values, and has a second term in 1/n."""
@@ -53,10 +54,6 @@ class UCBVI(BuiltinLearner):
     hold: Sweepable[bool] = False
     """Keeps the policy until the visits of a pair have grown by half, or the episodes by a ninth.
     An episode between two plans then costs only its H steps. This is ours."""
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("slots",)
 
     def constants(self, problem: Problem) -> Constants:
         paper, bernstein = self.preset == "paper", self.bonus == "bernstein"

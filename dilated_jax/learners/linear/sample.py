@@ -55,6 +55,7 @@ class SampleLearner(BuiltinLearner):
     """A learner that refits its model to the sample after every epoch."""
 
     handles_continuous_states: ClassVar[bool] = True
+    needs = ("features",)
     epoch: Sweepable[Count] = 32
     """The episodes for which a policy is kept."""
     sample_size: Sweepable[Count | None] = None
@@ -78,10 +79,6 @@ class SampleLearner(BuiltinLearner):
     def describe(self, model: Any) -> dict[str, Array]:
         """What the results keep of the model where no table can hold the policy."""
         raise NotImplementedError
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("features",)
 
     def sizes(self, problem: Problem) -> dict[str, Any]:
         return {"epoch": self.epoch} | self.given(sample_size=max(256, 8 * problem.dimension))

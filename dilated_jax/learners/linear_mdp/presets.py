@@ -18,6 +18,7 @@ FEWEST_PLAYS = 8  # of each of the cover's policies, under `practical`
 
 
 class LinearMDPOptions(LinearOptions):
+    needs = ("features",)
     M0: Sweepable[Count | None] = None
     """The number of policies in the cover."""
     N0: Sweepable[Count | None] = None
@@ -28,10 +29,6 @@ class LinearMDPOptions(LinearOptions):
     """The cover's optimism."""
     delta: Sweepable[OpenShare | None] = None
     """The failure probability from which `paper` derives N0 and ξ; 0.05 by default."""
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("features",)
 
     def constants(self, problem: Problem) -> Constants:
         values = self._paper(problem) if self.preset == "paper" else self._practical(problem)

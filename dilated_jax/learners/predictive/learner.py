@@ -56,6 +56,7 @@ class Predictive(PolicyOptimizer):
     """
 
     kind = "predictive"
+    needs = ("slots",)
     prediction: Sweepable[bool] = True
     """Whether to predict the losses. Without it, the bonus is zero too."""
     adaptive_rate: Sweepable[bool | None] = None
@@ -68,10 +69,6 @@ class Predictive(PolicyOptimizer):
     """The size of implicit exploration."""
     optimism: Sweepable[NonNegative] = 0.3
     """The size of the doubt about a tried pair's transitions."""
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("slots",)
 
     @property
     def note(self) -> str:

@@ -28,12 +28,13 @@ def visited_pairs(problem: Problem, trajectory: Trajectory) -> Bool[Array, "H S 
 
 
 def no_moves(problem: Problem, pooled: bool, held: bool = False) -> Moves:
-    """For a `held` policy an episode may search no long list, so a spill gives way to trees."""
+    """For a `held` policy an episode may search no long list, so an overflow gives way to trees."""
     (horizon, states, actions), slots = problem.shape, problem.slots
     layers = 1 if pooled else horizon - 1
-    # An agent that discovers its moves may spill later.
-    spills = slots is not None and (slots.spilt_pairs.size > 0 or problem.reward_range is not None)
-    linked = held and spills and horizon > 1 and states * actions * states < 2**31
+    # An agent that discovers its moves may overflow later.
+    discovers = problem.reward_range is not None
+    overflows = slots is not None and (slots.spilt_pairs.size > 0 or discovers)
+    linked = held and overflows and horizon > 1 and states * actions * states < 2**31
     if linked or isinstance(slots, LongTailed):
         played = problem.listed_episodes * (horizon - 1 if pooled else 1)
         limits = played, slots.entries, linked * problem.possible_moves

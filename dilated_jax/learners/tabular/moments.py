@@ -74,7 +74,7 @@ class Moments(NamedTuple):
     @property
     def variance(self) -> Table:
         assert self.squares is not None
-        return jnp.maximum(self.squares.value, 0) / jnp.maximum(1, self.visits)
+        return jnp.maximum(self.squares.value, 0) / jnp.maximum(1, self.visits).astype(float)
 
     def meet(self, problem: Problem, trajectory: Trajectory) -> "Moments":
         """Welford's update, for all of an episode's visits to a pair at once."""

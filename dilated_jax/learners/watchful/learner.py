@@ -20,7 +20,7 @@ from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular import counts
 from dilated_jax.learners.watchful.calm import Calm, plan_is_due
 from dilated_jax.learners.watchful.watch import Watch
-from dilated_jax.options import NonNegative, Positive
+from dilated_jax.options import NonNegative, Positive, Sweepable
 
 TRUSTED_VISITS = 10  # the most that a mean from before the alarm counts for in a prediction
 
@@ -37,25 +37,23 @@ class Watchful(Predictive):
     """Plays as if the losses were fixed, until a test fails. Ours; it has no theorem.
 
     It is `Predictive` from then on, and takes that learner's options too.
-
-    Args:
-        doubt_scale: the size of the calm learner's optimism, in standard errors.
-        sharpness: how fast an action's probability falls with its gap over its doubt, times ∛t.
-        exploration: a step of episode t is random with probability `exploration` / (H √t).
-        threshold: the evidence that rings the alarm; ln(H T) + 3 by default.
-        hold: keep the policy until the visits of a pair have grown by half, or the episodes by a
-            ninth. An episode between two plans then costs only its H steps.
-        outcomes: keep the mean loss of each next state, and doubt a loss and the next value
-            together. It learns faster where the next state decides the reward, as at a goal.
     """
 
     kind = "watchful"
-    doubt_scale: NonNegative = 0.8
-    sharpness: Positive = 0.8
-    exploration: NonNegative = 0.4
-    threshold: NonNegative | None = None
-    hold: bool = False
-    outcomes: bool = False
+    doubt_scale: Sweepable[NonNegative] = 0.8
+    """The size of the calm learner's optimism, in standard errors."""
+    sharpness: Sweepable[Positive] = 0.8
+    """How fast an action's probability falls with its gap over its doubt, times ∛t."""
+    exploration: Sweepable[NonNegative] = 0.4
+    """A step of episode t is random with probability `exploration` / (H √t)."""
+    threshold: Sweepable[NonNegative | None] = None
+    """The evidence that rings the alarm; ln(H T) + 3 by default."""
+    hold: Sweepable[bool] = False
+    """Keeps the policy until the visits of a pair have grown by half, or the episodes by a ninth.
+    An episode between two plans then costs only its H steps."""
+    outcomes: Sweepable[bool] = False
+    """Keeps the mean loss of each next state, and doubts a loss and the next value together. It
+    learns faster where the next state decides the reward, as at a goal."""
 
     def constants(self, problem: Problem) -> Constants:
         if self.outcomes and _pools_moves_alone(problem, bool(self.share_layers)):
@@ -71,7 +69,7 @@ class Watchful(Predictive):
 
     def start(self, problem: Problem, constants: Constants, key: Array) -> Any:
         pooled, first = constants.share_layers, super().start(problem, constants, key)
-        moves = counts.no_moves(problem, pooled or problem.horizon == 1, self.hold)
+        moves = counts.no_moves(problem, pooled or problem.horizon == 1, bool(self.hold))
         outcomes = self.outcomes and problem.horizon > 1 and not _pools_moves_alone(problem, pooled)
         calm = Calm.start(problem, pooled, moves if outcomes else None)
         hold = Hold.start(calm.losses.visits) if self.hold else None

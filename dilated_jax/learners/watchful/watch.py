@@ -58,7 +58,8 @@ class Watch(NamedTuple):
         tables = policy, past.visits, past.mean.value, past.squares.value
         noted, chance, k, mean, squares = barrier(noted, *(at_steps(t, trajectory) for t in tables))
         old = Notes(*noted)
-        residual, variance = jnp.where(k > 0, losses - mean, 0), squares / jnp.maximum(1, k)
+        residual = jnp.where(k > 0, losses - mean, 0)
+        variance = squares / jnp.maximum(1, k).astype(float)
 
         def bet(wealth: Array, guess: Array) -> Array:
             """With Kelly's stake. A residual lies between -mean and 1 - mean."""
