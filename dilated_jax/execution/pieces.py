@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dilated_jax import limits
+from dilated_jax.batching.lanes import backend
 from dilated_jax.batching.tiles import tile_size
 from dilated_jax.execution import devices
 from dilated_jax.execution.forecast import QUICK_LEARNERS, computes_bounds
@@ -14,6 +15,9 @@ from dilated_jax.execution.program import Program
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP
 from dilated_jax.simulation.episode import Run
+
+# A TPU's compiler takes longer for a larger piece, in runs and in bytes.
+TPU_LANES, TPU_BYTES = 4096, 1e9
 
 
 def bytes_per_run(program: Program) -> float:
@@ -47,16 +51,28 @@ def fit(program: Program) -> int:
     name = plan.entries[group.members[0]].name
     limits.check_memory(f"one seed of learner {name!r}", size, mend, available)
 
-    widest = int(available // size)
-    if jax.default_backend() == "cpu":
-        adversaries = len(plan.adversaries)
-        widest = min(widest, max(1, program.match.best_lanes(size / adversaries) // adversaries))
+    widest = min(int(available // size), most_runs(program, size))
     return count * tile_size(math.ceil(runs / count), widest)
 
 
+def most_runs(program: Program, size: float) -> int:
+    """How many runs of `size` bytes one device should take at once, however large its memory."""
+    adversaries = len(program.plan.adversaries)
+    if backend() == "cpu":
+        return max(1, program.match.best_lanes(size / adversaries) // adversaries)
+    if backend() == "tpu":
+        return max(1, min(TPU_LANES // adversaries, int(TPU_BYTES // size)))
+    return limits.MOST_SEEDS
+
+
+def shared_bytes(plan: Plan) -> float:
+    """What a device holds once: the transitions, and their cumulative sums."""
+    entries = plan.mdp.dynamics.entries if isinstance(plan.mdp, MDP) else 0
+    return 4 * entries * jnp.result_type(float).itemsize
+
+
 def _available(plan: Plan, sharing: int) -> float:
-    """The bytes for one device's runs. It also holds the transitions and their cumulative sums."""
+    """The bytes for one device's runs."""
     if plan.settings.memory_gb is not None:
         return 1e9 * plan.settings.memory_gb
-    entries = plan.mdp.dynamics.entries if isinstance(plan.mdp, MDP) else 0
-    return max(0, devices.device_memory(sharing) - 4 * entries * jnp.result_type(float).itemsize)
+    return max(0, devices.device_memory(sharing) - shared_bytes(plan))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Int
 
 from dilated_jax.batching.lanes import coming_lanes, from_lanes, to_lanes
@@ -219,13 +220,11 @@ class Program:
         return Carry(Run(learner, memory, metrics, fresh.run.held), sums, error)
 
     def _call(self, local: Any, batch: Any, *episodes: Any) -> Any:
-        """`local(shared, batch, *episodes)` on every device. A chunk overwrites its batch."""
+        """`local(shared, batch, *episodes)` on every device."""
         name, arguments = local.__name__, (self.shared, batch, *episodes)
         if (name, self._runs) not in self.executables:
             began, group = time.perf_counter(), self.group
-            specs = (devices.SHARED, devices.RUNS, *[devices.SHARED] * len(episodes))
-            sharded = devices.over_runs(local, specs, self.mesh)
-            jitted = jax.jit(sharded, donate_argnums=(1,) if episodes else ())
+            jitted = on_devices(local, self.mesh, len(episodes))
             runs = self._runs // self.mesh.size
             join = bool(episodes) and waits_for_kernels(self.plan, group, runs)
             recipe = name, group.player.with_estimates, group.computation, *self.plan.computations
@@ -269,6 +268,14 @@ class HostProgram:
 
     def gather(self, tree: Any) -> Any:
         return jax.tree.map(np.array, tree)
+
+
+def on_devices(local: Callable[..., Any], mesh: Mesh, bounds: int) -> jax.stages.Wrapped:
+    """A chunk, which takes the `bounds` of its episodes, overwrites its batch."""
+    sharded = devices.over_runs(
+        local, (devices.SHARED, devices.RUNS, *[devices.SHARED] * bounds), mesh
+    )
+    return jax.jit(sharded, donate_argnums=(1,) if bounds else ())
 
 
 def _over_lanes(function: Callable[[Carry, Lane], Any], carry: Carry, lanes: Lane) -> Any:

@@ -28,6 +28,16 @@ JOINED_OPTIONS = CPU_OPTIONS | {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": ",".join(DISABLED_PASSES[1:]),
 }
+# The same bits in every run, from users' code too: no atomics, and no kernels chosen by timing.
+REPEATABLE_OPTIONS: dict[str, Any] = {
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    "xla_gpu_autotune_level": 0,
+}
+# With its loops, a chunk is one CUDA graph. The pass would make copies that no graph can hold.
+GPU_OPTIONS = REPEATABLE_OPTIONS | {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
+    "xla_disable_hlo_passes": "fusion-dynamic-memcpy-rewriter",
+}
 START_UP_OPTIONS = (
     "xla_cpu_disable_loop_unrolling",  # LLVM would unroll 32 lanes or fewer into scalar code
     "xla_cpu_disable_tiled_emitter",  # slow to compile, and no faster on these arrays
@@ -40,6 +50,12 @@ def add_start_up_flags() -> None:
     if "xla_backend_extra_options" not in flags and flags.lstrip()[:2] in ("", "--"):  # not a file
         option = f"--xla_backend_extra_options={','.join(START_UP_OPTIONS)}"
         os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
+
+
+def options(backend: str) -> dict[str, Any]:
+    if backend == "gpu":
+        return REPEATABLE_OPTIONS if plain_vmap.value else GPU_OPTIONS
+    return CPU_OPTIONS if backend == "cpu" and not plain_vmap.value else {}
 
 
 def _tuned() -> bool:
@@ -61,13 +77,14 @@ def compile_tuned(
     function: jax.stages.Wrapped, *arguments: Any, lowered: jax.stages.Lowered | None = None
 ) -> jax.stages.Compiled:
     lowered = lowered or lower(function, *arguments)
-    if not _tuned():
+    if not (chosen := options(jax.default_backend())):
         return lowered.compile()
     try:
-        return lowered.compile(CPU_OPTIONS)
+        return lowered.compile(chosen)
     except jax.errors.JaxRuntimeError as error:  # XLA does not promise to keep its options
         reason = str(error).splitlines()[0]
-        message = f"this XLA refuses the tuned options, so runs will be slower: {reason}"
+        effect = "will be slower" if _tuned() else "will be slower, and may not repeat"
+        message = f"this XLA refuses the tuned options, so runs {effect}: {reason}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return function.lower(*arguments).compile()
 

@@ -1,6 +1,7 @@
 """The one loop over episodes. `Game`, `simulate` and `run` all play it."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from dilated_jax.batching import loop
-from dilated_jax.batching.lanes import materialize, on_cpu
+from dilated_jax.batching.lanes import backend, materialize, on_cpu
 from dilated_jax.batching.threefry import uniform_at
 from dilated_jax.kernels.sums import add
 from dilated_jax.learners.builtin import Constants, runs_on_host
@@ -24,6 +25,8 @@ BLOCK = 32
 LANES = {20e3: 128, 100e3: 64, 2e6: 32, 10e6: 16, math.inf: 8}
 # Matrix products fill the vector unit within a run, so a few runs will do beyond so many bytes.
 CACHED_BYTES, FEW_RUNS = 20e6, 4
+# An accelerator stores more of its steps, and a TPU pads each array to whole tiles.
+MORE_MEMORY = {"gpu": 1, "tpu": 4}
 
 
 class Carry(NamedTuple):
@@ -91,6 +94,9 @@ class Match(NamedTuple):
             for t in range(first, last):
                 carry = play(jnp.int32(t), carry)
             return carry
+        if backend() == "tpu" and jax.enable_x64.value:
+            message = "a TPU emulates float64 by two float32: slowly, with about 13 digits"
+            warnings.warn(f"{message}, and in float32's range", RuntimeWarning, stacklevel=2)
         if not on_cpu():
             return lax.fori_loop(first, last, play, carry)
 
@@ -116,7 +122,7 @@ class Match(NamedTuple):
         if numbers < 2**32:  # beyond, indices would overflow
             carry = jax.eval_shape(lambda: self.with_sums(run()))
             numbers += 4 * sum(leaf.size for leaf in jax.tree.leaves(carry))
-        return numbers * jnp.result_type(float).itemsize
+        return numbers * jnp.result_type(float).itemsize * MORE_MEMORY.get(backend(), 1)
 
     def best_lanes(self, size: float) -> int:
         """How many runs of `size` bytes a CPU's core should take at once."""
