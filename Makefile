@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 QUICK := adversaries arrays batching conventions experiment forms mdp_files mdps
 
-.PHONY: demo quick test lint benchmark study check-install check-floors
+.PHONY: demo quick test lint benchmark study check-install check-floors check-accelerators
 
 demo: .venv/.package
 	$(BIN)/dilated-jax demo
@@ -32,6 +32,16 @@ check-install:
 
 check-floors:
 	PYTHON=$(PYTHON) .ci/check-floors
+
+check-accelerators: .venv/accelerators/.ready
+	.ci/check-accelerators $(LEARNERS)
+
+.venv/accelerators/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --no-compile . nvidia-cuda-nvcc-cu12 \
+		jax==0.10.2 jax-cuda12-pjrt==0.10.2 jax-cuda12-plugin==0.10.2
+	$(@D)/bin/pip install --quiet --no-deps --target $(@D)/tpu "libtpu==0.0.42.*"
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -8,7 +8,7 @@ import cyclopts
 
 from benchmarks import machine
 from benchmarks.agent import agent
-from benchmarks.inside import counts, profile
+from benchmarks.inside import profile
 from benchmarks.linear import linear, resampling
 from benchmarks.linear_predictive import linear_predictive
 from benchmarks.precision import precision
@@ -24,7 +24,7 @@ from benchmarks.waiting import waiting
 from benchmarks.watchful import watchful
 
 FIRST = (tabular, few_seeds, predictive, waiting, variants)
-OTHERS = (agent, sweep, scaling, profile, linear, linear_predictive, resampling, counts, precision)
+OTHERS = (agent, sweep, scaling, profile, linear, linear_predictive, resampling, precision)
 PARTS = {
     part.__name__: part
     for part in (*FIRST, *OTHERS, watchful, rivals, sepsis, simulate, instances, quick)

@@ -1,4 +1,4 @@
-"""Inside the compiled program: where its time goes, and what XLA counts for accelerators."""
+"""Inside the compiled program: where its time goes."""
 
 import re
 import tempfile
@@ -10,7 +10,6 @@ import numpy as np
 
 import dilated_jax as dj
 from benchmarks.report import print_table
-from dilated_jax.batching.lanes import target_backend
 from dilated_jax.execution.plan import Plan, Settings
 from dilated_jax.execution.runner import Runner
 
@@ -61,32 +60,3 @@ def profile(length: float) -> None:
         row = {s.replace("_", " "): f"{times[s] / times.total():.0%}" for s in (*STAGES, "other")}
         rows.append({"H, S, A": str(shape)[1:-1], **row})
     print_table("Share of an episode's time", rows)
-
-
-def counts(length: float) -> None:
-    def row(name: str, kernel: object, *shapes: tuple[int, ...]) -> dict[str, str]:
-        cells = {"kernel": name}
-        for backend, label in [("cpu", "CPU form"), ("gpu", "accelerator form")]:
-            with target_backend(backend):
-                arguments = [jax.ShapeDtypeStruct((128, *shape), np.float32) for shape in shapes]
-                lowered = jax.jit(jax.vmap(kernel)).lower(*arguments)  # type: ignore[arg-type]
-            cost = lowered.compile().cost_analysis()
-            operations = lowered.as_text().count("stablehlo.")
-            flops, traffic = cost["flops"] / 1e6, cost["bytes accessed"] / 1e6
-            cells[label] = f"{operations:,} ops, {flops:,.1f} MFLOP, {traffic:,.1f} MB"
-        return cells
-
-    rows = []
-    for H, S, A in [(5, 5, 3), (8, 32, 4)]:
-        table, bounds = (H, S, A), [(H, S, A, S)] * 2
-        rows.append(
-            row(f"occupancy_bounds {table}", dj.kernels.occupancy_bounds, table, *bounds, (S,))
-        )
-        rows.append(
-            row(f"dilated_backup {table}", dj.kernels.dilated_backup, table, table, *bounds)
-        )
-    for d in (4, 64):
-        rows.append(
-            row(f"geometric_resampling d = {d}", dj.kernels.geometric_resampling, (1, 256, d), ())
-        )
-    print_table("XLA's counts for a batch of 128, each loop body counted once", rows)

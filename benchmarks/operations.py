@@ -1,5 +1,6 @@
 """What a function does on given arguments, counted from its jaxpr while it is evaluated."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
+import dilated_jax as dj
+from benchmarks.report import print_table
 from dilated_jax.batching.analysis import pruned
+from dilated_jax.batching.lanes import target_backend
 
 MOVES = """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice
 gather iota pad reshape rev slice split squeeze stack stop_gradient transpose unstack"""
@@ -99,3 +103,22 @@ def _arithmetic(equation: Any) -> float:
     if name == "sort":
         return inputs[0].size * math.log2(max(2, inputs[0].shape[equation.params["dimension"]]))
     return inputs[-1].size if "scatter" in name else max(x.size for x in inputs)
+
+
+def an_episode(mdp: dj.MDP, learner: Any, episodes: int, seeds: int) -> Counts:
+    """In a GPU's forms: the waits of the batch, and the arithmetic of one run."""
+
+    def regret(seed: Array) -> Array:
+        return dj.simulate(jax.random.key(seed), mdp, learner, episodes=episodes, records=1).regret
+
+    with target_backend("gpu"):
+        waits, arithmetic = count(jax.vmap(regret), jnp.arange(seeds))
+    return Counts(waits / episodes, arithmetic / episodes / seeds)
+
+
+if __name__ == "__main__":
+    rows = [{"learner": learner} for learner in ("Tabular", "POMD", "Watchful")]
+    for row, shape in itertools.product(rows, [(5, 5, 3), (20, 5, 3), (8, 32, 4)]):
+        counts = an_episode(dj.mdps.random(*shape), getattr(dj.learners, row["learner"])(), 10, 2)
+        row[str(shape)] = f"{counts.arithmetic:,.0f}"
+    print_table("Operations on floats in one run's episode", rows)

@@ -14,6 +14,9 @@ import dilated_jax as dj
 from benchmarks.operations import count
 from dilated_jax import learners
 from dilated_jax.batching.lanes import target_backend
+from dilated_jax.execution.pieces import fit
+from dilated_jax.execution.plan import Plan, Settings
+from dilated_jax.execution.program import Program
 from dilated_jax.kernels.gamma import gammas
 from dilated_jax.kernels.sums import add_at
 
@@ -94,6 +97,15 @@ def test_a_fixed_number_of_proposals_draws_the_same_gammas():
     with target_backend("gpu"):
         theirs = jax.jit(gammas)(jax.random.key(0), shapes)
     assert_allclose(theirs, jax.jit(gammas)(jax.random.key(0), shapes), rtol=1e-5, atol=1e-30)
+
+
+def test_a_tpu_gets_small_pieces_and_a_warning_of_its_float64(float64):
+    settings = Settings(episodes=10, seeds=80_000, dtype="float64", memory_gb=16)
+    plan = Plan(DENSE, [learners.Uniform()], [dj.adversaries.Fixed()], settings)
+    function, seeds = batch(DENSE, learners.Uniform())
+    with target_backend("tpu"), pytest.warns(RuntimeWarning, match="emulates float64"):
+        assert 1000 < fit(Program(plan, plan.groups[0])) / jax.device_count() <= 4096
+        jax.eval_shape(function, seeds)
 
 
 def test_waits_and_arithmetic_are_counted():
