@@ -10,7 +10,7 @@ import dilated_jax as dj
 
 
 class Delayed(dj.learners.Tabular):
-    delay: int = 1
+    delay: dj.learners.Sweepable[int] = 1
 
     def first_scores(self, problem):
         return super().first_scores(problem), jnp.zeros((*problem.shape, self.delay))

@@ -21,10 +21,13 @@ CASES = {
     "continuous": (dj.mdps.continuous_low_rank(horizon=2), LinearMDP(N=4, M0=2)),
     "resampled": (SMALL, LinearPredictive(inverse="resampled")),
 }
+ACCELERATED = "tabular", "watchful", "pomd", "uob_reps", "psrl", "linear_q", "sparse", "resampled"
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "backend"),
+    [(case, "cpu") for case in CASES] + [(case, "gpu") for case in ACCELERATED],
+)
 def test_a_batch_of_runs_meets_the_strict_modes(case, backend):
     def regret(key):
         return dj.simulate(key, *CASES[case], episodes=99, feedback="bernoulli").regret

@@ -15,7 +15,13 @@ from dilated_jax.checking.agreement import Agreement
 from dilated_jax.checking.player import CheckedPlayer
 from dilated_jax.errors import InputError
 from dilated_jax.learners import Learner, Problem
-from dilated_jax.learners.builtin import BuiltinLearner, Constants, needs_of, runs_on_host
+from dilated_jax.learners.builtin import (
+    BuiltinLearner,
+    Constants,
+    needs_of,
+    resolve_with,
+    runs_on_host,
+)
 from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
@@ -24,7 +30,6 @@ from dilated_jax.simulation.episode import Run
 from dilated_jax.simulation.feedback import Mean
 from dilated_jax.simulation.finite_world import FiniteWorld
 from dilated_jax.simulation.match import Match
-from dilated_jax.simulation.overrides import resolve_with
 from dilated_jax.simulation.players import TOLERANCE, EpisodeKeys, Opponent, checked_learner, shown
 
 RUNS, EPISODES, HOST_EPISODES = 4, 40, 2

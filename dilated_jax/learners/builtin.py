@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dilated_jax.errors import InputError
+from dilated_jax.errors import InputError, unknown
 from dilated_jax.learners.derived import overridden
-from dilated_jax.learners.interface import Learner
+from dilated_jax.learners.interface import Learner, Trajectory
 from dilated_jax.learners.problem import Problem, as_arrays
 from dilated_jax.limits import MOST_COUNTED
 from dilated_jax.options import Sweepable
-from dilated_jax.pytree_options import PytreeOptions
+from dilated_jax.pytree_options import PytreeOptions, is_traced
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -105,6 +106,11 @@ class BuiltinLearner(PytreeOptions):
         """The next episode's policy."""
         return state.policy
 
+    def update(
+        self, problem: Problem, state: Any, trajectory: Trajectory, episode: Array, key: Array
+    ) -> tuple[Any, Any]:
+        raise NotImplementedError
+
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:
         """What the results keep of the final state."""
         return {"final_policy": state.policy} if problem.states else {}
@@ -142,3 +148,37 @@ def needs_of(learner: Any) -> frozenset[str]:
 
 def runs_on_host(learner: Learner, problem: Problem) -> bool:
     return isinstance(learner, BuiltinLearner) and learner.runs_on_host(problem)
+
+
+def resolve_with(learner: Any, problem: Problem, values: dict[str, Any]) -> Constants:
+    """The constants of a learner with these options, also those that its preset derives."""
+    options = _real_options(learner)
+    for name, value in values.items():
+        if name not in options:
+            raise unknown("real-valued option", name, options or ["none"])
+        if np.shape(value):
+            raise InputError(f"constants[{name!r}] should be one number; use jax.vmap for many")
+    if not isinstance(learner, BuiltinLearner):
+        return Constants()
+    if plain := {k: v for k, v in values.items() if not is_traced(v)}:
+        given = {k: v for k, v in learner if k in learner.model_fields_set}
+        checked = type(learner)(**given | plain)
+        values = values | {name: getattr(checked, name) for name in plain}
+    learner = overridden(learner, values)
+    try:
+        with jax.ensure_compile_time_eval():
+            return as_arrays(learner.resolve(problem))
+    except jax.errors.JAXTypeError as error:
+        traced = " or ".join(name for name, value in learner if is_traced(value))
+        raise InputError(
+            f"{type(learner).__name__} needs the value of {traced} to find its constants, so that "
+            "cannot be traced; give a plain number, or use jax.numpy in the formulas"
+        ) from error
+
+
+def _real_options(learner: Any) -> list[str]:
+    if isinstance(learner, BuiltinLearner):
+        return learner.real_options()
+    numbers = float | int | np.floating | jax.Array
+    names = (name for name in dir(learner) if not name.startswith("_"))
+    return [name for name in names if isinstance(getattr(learner, name, None), numbers)]

@@ -18,7 +18,14 @@ from dilated_jax.batching.tiles import in_tiles
 from dilated_jax.errors import InputError
 from dilated_jax.kernels.bellman import least_loss
 from dilated_jax.learners import Learner, Problem
-from dilated_jax.learners.builtin import BuiltinLearner, Constants, needs_of, runs_on_host
+from dilated_jax.learners.builtin import (
+    BuiltinLearner,
+    Constants,
+    needs_of,
+    resolve_with,
+    runs_on_host,
+)
+from dilated_jax.learners.derived import overridden
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP, ContinuousMDP
 from dilated_jax.options import Count, Options
@@ -31,7 +38,6 @@ from dilated_jax.simulation.feedback import Kind, arrange
 from dilated_jax.simulation.finite_world import FiniteWorld
 from dilated_jax.simulation.match import Carry, Match
 from dilated_jax.simulation.origin import Origin
-from dilated_jax.simulation.overrides import overridden, resolve_with
 from dilated_jax.simulation.players import (
     EpisodeKeys,
     Opponent,
@@ -230,7 +236,8 @@ class Game:
                 return carry, (played, self._best_loss(arrays, losses))
 
             spans = jnp.append(jnp.int32(0), ends[:-1]), ends
-            carry, (played, best) = lax.scan(record, match.with_sums(_run(state)), spans)
+            carry, curves = lax.scan(record, match.with_sums(_run(state)), spans)
+            played, best = curves
             policy = match.player.report(carry.run.learner).get("final_policy")
             return Outcome(played - best, played, best, policy, carry.run.memory)
 

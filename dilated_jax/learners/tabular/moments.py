@@ -98,7 +98,8 @@ class Moments(NamedTuple):
         place, losses = steps_in(self.visits, trajectory), trajectory.losses
         visits = sums.add_at(self.visits, place, jnp.ones(len(losses), jnp.int32))
         residuals = losses - take(self.mean.value, place)
-        mean, squares = self.mean.plus_at(place, residuals / take(visits, place)), self.squares
+        shifts = residuals / take(visits, place).astype(float)
+        mean, squares = self.mean.plus_at(place, shifts), self.squares
         if squares is not None:
             squares = squares.plus_at(place, residuals * (losses - take(mean.value, place)))
         return Moments(visits, mean, squares)
