@@ -3,6 +3,7 @@
 import itertools
 import pickle
 
+import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -150,6 +151,7 @@ def test_a_learner_that_needs_the_losses_gets_each_episodes_table():
     assert_allclose(final, [softmax(LOSSES.sum(0)), softmax(scores)], atol=1e-5)
     game = dj.Game(MDP, FollowTheLeader(), Recorded(sequence=LOSSES), episodes=6)
     assert_allclose(jax.jit(game.step)(game.init(jax.random.key(0)))[0].learner, LOSSES[0], 1e-6)
+    dj.check_learner(FollowTheLeader(), MDP)
 
 
 def test_the_parts_of_predictive_get_one_layer_of_the_table():
@@ -176,3 +178,10 @@ def test_without_that_need_nothing_reaches_the_table():
 
     jax.eval_shape(lambda: dj.simulate(jax.random.key(0), MDP, Prying(), episodes=6))
     assert met and all(met)
+
+
+def test_a_live_environment_has_no_table_to_give():
+    with pytest.raises(dj.InputError, match="all the losses"):
+        dj.play(
+            gymnasium.make("FrozenLake-v1"), Informed(), episodes=6, horizon=2, reward_range=(0, 1)
+        )
