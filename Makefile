@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 QUICK := adversaries arrays batching conventions experiment forms mdp_files mdps
 
-.PHONY: demo quick test lint benchmark study check-install check-floors check-accelerators
+.PHONY: demo quick test lint docs benchmark study check-install check-floors check-accelerators
 
 demo: .venv/.package
 	$(BIN)/dilated-jax demo
@@ -18,7 +18,12 @@ test: .venv/.dev
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/python .ci/shown.py
+	$(BIN)/mypy dilated_jax out/shown
+
+docs: .venv/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "open out/site/index.html, or run $(BIN)/mkdocs serve to search it too"
 
 benchmark: .venv/.dev
 	$(BIN)/python -m benchmarks
@@ -52,4 +57,8 @@ $(BIN)/pip:
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.package .venv/.docs
+
+.venv/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@ .venv/.package

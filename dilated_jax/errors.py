@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Something that the user gave is wrong. The message names it and the mend."""
+    """Something that the user gave is wrong. The message names it, and says what to change."""
 
 
 class DivergenceError(ArithmeticError):

@@ -36,10 +36,10 @@ NonNegative = Annotated[float, Field(ge=0), Number]
 Share = Annotated[float, Field(ge=0, le=1), Number]
 OpenShare = Annotated[float, Field(gt=0, lt=1), Number]
 
-# The type of a learner's option: one value, which may be traced, or a list of them to sweep.
 Value = TypeVar("Value")
 if TYPE_CHECKING:
     Sweepable: TypeAlias = Value | Sequence[Value] | np.number | np.ndarray | jax.Array
+    """The type of a learner's option: one value, which may be traced, or a list to sweep."""
 else:  # each value is validated by itself
     Sweepable = Annotated[Value, "sweepable"]
 

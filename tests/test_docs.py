@@ -1,25 +1,30 @@
-"""The code that the docs, examples and notebooks show must run."""
+"""The code that the docs, examples and notebooks show must run. `make docs` checks the links."""
 
 import doctest
+import functools
 import importlib
 import inspect
+import itertools
+import pkgutil
 import re
 import runpy
 import shlex
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import dilated_jax as dj
 from dilated_jax.cli import app
 from dilated_jax.execution.plan import Plan
 from dilated_jax.experiment.file import ADVERSARIES, LEARNERS, read_experiment
-from dilated_jax.experiment.mdp_table import FAMILIES
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README, PAGES = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +39,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page, experiment):
+def test_a_pages_code_runs(page, experiment):
     exec("\n".join(blocks(page, "python")), {"__name__": "page"})
     for text in blocks(page, "csv"):
         Path("machine.csv").write_text(text)
@@ -42,17 +47,109 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, experiment):
         Plan(*read_experiment(experiment(text))[:4])
     for command in re.findall(r'dilated-jax ([^"#\n]*)', "".join(blocks(page, "sh"))):
         app.parse_args(shlex.split(command), exit_on_error=False)
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists(), link
 
 
-def test_the_docs_list_every_kind_and_option():
-    for name in (*FAMILIES, *inspect.signature(dj.MDP).parameters):
-        assert re.search(rf"[` ]{name}[`=]", (ROOT / "docs/mdps.md").read_text()), name
-    page = (ROOT / "docs/experiments.md").read_text()
-    options = [name for cls in (LEARNERS | ADVERSARIES).values() for name in cls.model_fields]
-    for name in (*LEARNERS, *ADVERSARIES, *options):
-        assert f"`{name}" in page
+def test_the_readme_shows_what_its_example_prints(capsys):
+    exec("\n".join(blocks(README, "python")), {})
+    printed, shown = capsys.readouterr().out, blocks(README, "text")[0]
+    assert re.findall(r"[a-z*]+", printed) == re.findall(r"[a-z*]+", shown)
+    cells = (np.array(re.findall(r"(\S+) ± (\S+)", text), float) for text in (printed, shown))
+    (means, _), (expected, intervals) = (cell.T for cell in cells)
+    assert (abs(means - expected) <= 2 * intervals).all()  # rounding can give another sample
+
+
+def test_the_reference_has_every_public_name_and_explains_every_argument():
+    reference = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    entries = [pkgutil.resolve_name(name) for name in re.findall(r"::: (dilated\S+)", reference)]
+    for module in (dj, dj.adversaries, dj.kernels, dj.learners, dj.mdps):
+        for name in module.__all__:
+            public = getattr(module, name)
+            assert inspect.ismodule(public) or any(public is entry for entry in entries), name
+    for kind in (*LEARNERS, *ADVERSARIES):
+        assert f"`{kind}`" in reference
+    for entry in (
+        *filter(inspect.isfunction, entries),
+        dj.MDP,
+        dj.ContinuousMDP,
+        dj.Game,
+        dj.Agent,
+    ):
+        for name in inspect.signature(entry).parameters:
+            assert re.search(rf"^ +\**{name}: \S", entry.__doc__, re.MULTILINE), (entry, name)
+
+
+class Hedge:
+    def __init__(self, eta):
+        self.eta = eta
+
+    def init(self, problem, key):
+        return jnp.zeros(problem.shape)
+
+    def policy(self, problem, state):
+        return dj.kernels.exponential_weights(state, self.eta)
+
+    def update(self, problem, state, trajectory, episode, key):
+        return state.at[0, trajectory.states, trajectory.actions].add(trajectory.losses), None
+
+
+def tour_function(name, learner):
+    """The entry point of that name, as a function from a number to a number."""
+    mdp, kernels = dj.mdps.random(2, 2, 2), dj.kernels
+
+    def key(x):
+        return jax.random.key(jnp.int32(8 * x))
+
+    def all_kernels(x):
+        policy, (lower, upper) = jnp.full(mdp.shape, x), (x * mdp.transitions, mdp.transitions + x)
+        return (
+            kernels.interval_expectation(policy[0, 0], lower[0], upper[0]).sum()
+            + kernels.occupancy_bounds(policy, lower, upper, mdp.start)[1].sum()
+            + kernels.dilated_backup(policy, policy, lower, upper).sum()
+            + kernels.geometric_resampling(policy, x).sum()
+        )
+
+    def game(x, method):
+        game = dj.Game(mdp, learner(x), episodes=2)
+        return game.policy(getattr(game, method)(game.init(key(x)), 2)[0]).sum()
+
+    stepping = {"episodes": 1, "horizon": 2, "reward_range": (0, 1), "progress": False}
+    return {
+        "kernels": all_kernels,
+        "Game.step": lambda x: game(x, "step"),
+        "Game.advance": lambda x: game(x, "advance"),
+        "simulate": lambda x: dj.simulate(key(x), mdp, learner(x), episodes=2).regret[-1],
+        "run": lambda x: dj.run(mdp, learner(x), episodes=2).regret.values.sum(),
+        "play": lambda x: dj.play("FrozenLake-v1", learner(x), **stepping).returns.sum(),
+        "Agent": lambda x: dj.Agent(learner(x), dj.Problem.from_mdp(mdp, 2)).policy.sum(),
+    }[name]
+
+
+def test_each_cell_of_the_tours_last_table():
+    mesh, runs = jax.sharding.Mesh(jax.devices()[:1], "runs"), jax.sharding.PartitionSpec("runs")
+    sharded = functools.partial(jax.shard_map, mesh=mesh, in_specs=runs, out_specs=runs)
+
+    def trace(name, way, learner):
+        function = tour_function(name, learner)
+        if way in ("vmap", "shard_map"):
+            batch = jax.vmap(function)
+            return jax.eval_shape(batch if way == "vmap" else sharded(batch), jnp.ones(2) / 2)
+        return jax.eval_shape(getattr(jax, way)(function), 0.5)
+
+    table = (ROOT / "docs/tour.md").read_text().split("## ")[-1]
+    (_, *ways), *rows = (row.split(" | ") for row in re.findall(r"(?m)^\|(.*) \|$", table))
+    assert len(rows) == 4
+    for names, *cells in rows:
+        for name, (way, cell) in itertools.product(
+            re.findall(r"`(\S+)`", names), zip(ways, cells, strict=True)
+        ):
+            traced = functools.partial(trace, name, way.strip("`"))
+            if cell != "no":
+                traced(Hedge)
+            if cell == "partly":
+                traced(lambda x: dj.learners.Predictive(rate_scale=x))
+            if cell != "yes":
+                with pytest.raises((dj.InputError, jax.errors.JAXTypeError)):
+                    traced(lambda x: dj.learners.Tabular(eta=x))
 
 
 def test_the_map_of_the_paper_names_real_functions():

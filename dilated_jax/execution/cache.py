@@ -25,7 +25,8 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> None:
 
     Args:
         folder: by default `~/.cache/dilated-jax`. If JAX already has a cache folder, the default
-            is that one, and its size is left to JAX's own setting.
+            is that one, as from `JAX_COMPILATION_CACHE_DIR`. Other programs may share it, so its
+            size is left to `JAX_COMPILATION_CACHE_MAX_SIZE`.
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache

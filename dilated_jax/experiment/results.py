@@ -132,7 +132,11 @@ def encode_results(results: "xr.Dataset") -> bytes:
 
 
 def load_results(path: str | os.PathLike[str]) -> "xr.Dataset":
-    """Read a results file, or the one in a folder, wholly into memory."""
+    """Read saved results wholly into memory.
+
+    Args:
+        path: a results file, or the folder that holds it.
+    """
     import xarray as xr
 
     if os.path.isdir(path):

@@ -72,8 +72,10 @@ def run(
             "sampled", or a "bernoulli" coin with that mean. Regret is on the means in any case.
         dynamic: also record `dynamic_regret`, which is against each episode's own best policy.
         diagnostics: also record the terms of the paper's proof.
-        memory_gb: the most that a piece of the batch may take on one device.
-        batching: "vmap" takes plain `jax.vmap` and XLA's own options, in place of the lanes.
+        memory_gb: the most that a piece of the batch may take on one device; by default half of
+            what there is.
+        batching: "lanes" puts the runs on the last axis, which is faster on a CPU. "vmap" takes
+            plain `jax.vmap` and XLA's own options.
         out: a folder for checkpoints, results, summary and plot. Without it nothing is written.
         resume: continue from the checkpoint in `out`.
         overwrite: start afresh, and replace what `out` holds.
@@ -104,7 +106,15 @@ def run_experiment(
     overwrite: bool = False,
     progress: bool = False,
 ) -> "xr.Dataset":
-    """`run`, for an experiment file."""
+    """`run`, for an experiment file.
+
+    Args:
+        path: the TOML file.
+        out: a folder for checkpoints, results, summary and plot. Without it nothing is written.
+        resume: continue from the checkpoint in `out`.
+        overwrite: start afresh, and replace what `out` holds.
+        progress: show progress and the time left.
+    """
     with error_context(path):
         experiment = read_experiment(Path(path))
     return _execute(experiment, path, out, resume, overwrite, progress)

@@ -35,6 +35,11 @@ def occupancy(
 ) -> Float[Array, "H S A"]:
     """The probability q(x, a) that an episode under `policy` visits each pair.
 
+    Args:
+        policy: the probability of each action.
+        transitions: that of each move. The last layer is not used, and may be left out.
+        start: the distribution of the first state.
+
     >>> occupancy([[[0.25, 0.75]]], [[[[1.0], [1.0]]]], [1.0]).tolist()
     [[[0.25, 0.75]]]
     """

@@ -68,6 +68,10 @@ def exponential_weights(
 ) -> Float[Array, "*batch A"]:
     """The softmax of `-eta * cumulative` over the last axis.
 
+    Args:
+        cumulative: each action's summed losses.
+        eta: the step size.
+
     >>> exponential_weights([3.0, 3.0], 0.1).tolist()
     [0.5, 0.5]
     """
@@ -80,7 +84,9 @@ def exponential_weights_update(eta: "optax.ScalarOrSchedule") -> "optax.Gradient
 
     The parameters are distributions over their last axis, and the "gradients" are losses. After t
     steps the parameters are proportional to their initial values times exp(-eta_t Σ losses).
-    `eta` may be an optax schedule.
+
+    Args:
+        eta: the step size, or an optax schedule.
 
     >>> import optax
     >>> optimizer, policy = exponential_weights_update(jnp.log(3.0)), jnp.array([0.5, 0.5])

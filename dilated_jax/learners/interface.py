@@ -11,7 +11,13 @@ from dilated_jax.learners.problem import Problem
 
 
 class Trajectory(NamedTuple):
-    """One episode, as the learner saw it."""
+    """One episode, as the learner saw it.
+
+    Attributes:
+        states: the state of each step.
+        actions: the action of each step.
+        losses: the loss that each step showed.
+    """
 
     states: Int[Array, "H"] | Float[Array, "H *state"]
     actions: Int[Array, "H"]
@@ -23,6 +29,7 @@ class Trajectory(NamedTuple):
 
     @property
     def table(self) -> Float[Array, "H S A"]:
+        """The loss of every pair, for a learner that needs "losses"."""
         raise AttributeError('a trajectory has a table only if the learner has needs = ("losses",)')
 
 
@@ -46,15 +53,25 @@ jax.tree_util.register_pytree_node(
 
 
 class Estimates(NamedTuple):
-    """What a policy-optimisation step computed. It is reported, never carried."""
+    """What a step of policy optimization computed. An update may return it, for diagnostics.
 
-    policy: Float[Array, "H S A"]  # π_t
-    q: Float[Array, "H S A"]  # the estimate of Q
-    bonus: Float[Array, "H S A"]  # b
-    dilated: Float[Array, "H S A"]  # B
-    low: Float[Array, "H S A"] | None = None  # the occupancy bounds
+    Attributes:
+        policy: π_t, which was played.
+        q: the estimate of Q.
+        bonus: b.
+        dilated: B.
+        low: the least occupancy of each pair, if the learner bounds it.
+        high: the greatest.
+        bounds: `(lower, upper)` of the transitions, if the learner has a confidence set.
+    """
+
+    policy: Float[Array, "H S A"]
+    q: Float[Array, "H S A"]
+    bonus: Float[Array, "H S A"]
+    dilated: Float[Array, "H S A"]
+    low: Float[Array, "H S A"] | None = None
     high: Float[Array, "H S A"] | None = None
-    bounds: Bounds | None = None  # the confidence set
+    bounds: Bounds | None = None
 
 
 @runtime_checkable
@@ -63,11 +80,15 @@ class Learner(Protocol):
 
     A learner may also have a `name`, and `needs`: which of "transitions", "features" and
     "simulator" its `Problem` must hold. With "losses" among them it has full information: its
-    trajectories also have a `table`, with the episode's losses for every state and action.
+    trajectories also have a `table`, with the episode's losses for every state and action (on
+    continuous states, the weights `[H, d]`).
+
+    An optional method `holds(problem, state)` returns true if the last update left the policy as it
+    was. That policy is then not evaluated again.
     """
 
     def init(self, problem: Problem, key: Array) -> Any:
-        """The state before the first episode."""
+        """The state before the first episode. Its types may widen later, as from 0 to a float."""
 
     def policy(self, problem: Problem, state: Any) -> Any:
         """The next episode's policy: `[H, S, A]`, or `(h, x) -> [A]` on continuous states."""

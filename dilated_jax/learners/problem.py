@@ -41,22 +41,36 @@ class Simulator(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Sizes, and only those parts of the MDP that the learner's `needs` name; the rest is None."""
+    """What a learner is told: sizes, and only those parts of the MDP that its `needs` name.
+
+    Attributes:
+        horizon: the number H of steps in an episode.
+        states: the number S of states in a layer; 0 if they are continuous.
+        actions: the number A of actions.
+        episodes: the length T of the run.
+        shape: `(H, S, A)`.
+        dimension: the number d of features, if they are needed.
+        start: the distribution `[S]` of the first state.
+        available: booleans `[H, S, A]`, or None if every action may be played.
+        transitions: `[H, S, A, S]`, if they are needed.
+        features: a function `(h, state) -> [A, d]`, if they are needed.
+        simulator: `start(key)` and `step(key, h, state, action)` draw states, if it is needed.
+    """
 
     horizon: int = _static()
     actions: int = _static()
     episodes: int = _static()
-    states: int = _static(default=0)  # 0 stands for infinitely many
+    states: int = _static(default=0)
     layer_sizes: tuple[int, ...] = _static(default=())
     start_states: tuple[int, ...] = _static(default=())
     dimension: int = _static(default=0)
     state_shape: tuple[int, ...] = _static(default=())
     fixed_start: bool = _static(default=True)
-    start: Any = None  # [S]
-    transitions: Any = None  # [H, S, A, S]
-    features: Any = None  # (h, state) -> [A, d]
-    simulator: Any = None  # a Simulator
-    available: Any = None  # [H, S, A] booleans, or None if every action may be played
+    start: Any = None
+    transitions: Any = None
+    features: Any = None
+    simulator: Any = None
+    available: Any = None
     slots: Any = None
     listed_episodes: int = _static(default=0)  # that a list of moves must have room for
     possible_moves: int = _static(default=0)  # a bound on those of a layer, if one is known

@@ -32,14 +32,19 @@ class Run(NamedTuple):
 
 
 class Episode(NamedTuple):
-    """What happened. On continuous states there is no table of the policy, the losses are weights
-    `[H, d]`, and the expected loss is the one that was suffered.
+    """What `Game.step` reports.
+
+    Attributes:
+        policy: the one that was played. On continuous states there is no table of it.
+        losses: the adversary's; on continuous states, weights `[H, d]`.
+        expected_loss: of that policy; on continuous states, the loss that was suffered.
+        trajectory: the episode as the learner saw it.
     """
 
     policy: Float[Array, "H S A"]
-    losses: Float[Array, "H S A"]  # the adversary's
+    losses: Float[Array, "H S A"]
     expected_loss: Float[Array, ""]
-    trajectory: Trajectory  # as the learner saw it
+    trajectory: Trajectory
 
 
 def finite_episode(

@@ -48,31 +48,49 @@ from dilated_jax.simulation.players import (
 
 
 class State(NamedTuple):
-    """A run between two episodes."""
+    """A run between two episodes. Only `episode` and `memory` are meant to be read.
+
+    Attributes:
+        episode: how many have been played.
+        memory: the adversary's.
+    """
 
     key: Array
-    episode: Int[Array, ""]  # how many have been played
+    episode: Int[Array, ""]
     learner: Any
-    memory: Any  # the adversary's
+    memory: Any
     constants: dict[str, Array]
     metrics: Any = None  # on continuous states, what is kept of the last episode
     origin: Origin | None = None
 
 
 class Sums(NamedTuple):
-    """Over some episodes. Their regret is `learner_loss - game.best_loss(losses)`."""
+    """Sums over some episodes, whose regret is `learner_loss - game.best_loss(losses)`.
+
+    Attributes:
+        learner_loss: the expected loss of the policies that were played.
+        losses: the adversary's tables.
+    """
 
     learner_loss: Float[Array, ""]
     losses: Float[Array, "H S A"] | Float[Array, "H d"]
 
 
 class Outcome(NamedTuple):
-    """The curves are sums up to evenly spaced episodes, the last of which is T."""
+    """What `simulate` returns. Its curves are sums up to evenly spaced episodes, the last being T.
+
+    Attributes:
+        regret: `learner_loss - best_loss`.
+        learner_loss: the expected loss of the policies that were played.
+        best_loss: that of the best fixed policy for the episodes so far.
+        final_policy: without any exploration mixed in; None on continuous states.
+        memory: the adversary's last, if it has one.
+    """
 
     regret: Float[Array, "records"]
     learner_loss: Float[Array, "records"]
     best_loss: Float[Array, "records"]
-    final_policy: Float[Array, "H S A"] | None  # None on continuous states
+    final_policy: Float[Array, "H S A"] | None
     memory: Any
 
 

@@ -16,6 +16,7 @@ class POMD(ImportanceLearner):
     """Exponential weights on the optimistic Q-function of the estimated losses.
 
     `practical` has η = 2/√(HT), γ = 0.015η and `confidence_scale` 0.05.
+    `paper` has η = 1/(HT^(2/3)), γ = A^(-1/2)·T^(-1/3) and `confidence_scale` 1.
     """
 
     kind = "pomd"

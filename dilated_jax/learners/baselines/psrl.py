@@ -37,6 +37,8 @@ class State(NamedTuple):
 class PSRL(BuiltinLearner):
     """Draws each row from Dirichlet(w n + move_prior / S), over all S states, and each mean loss
     from Beta(loss_prior + w Σ loss, loss_prior + w Σ (1 - loss)). It assumes fixed losses.
+
+    `practical` has `data_weight` 3, `move_prior` 0.2 and `loss_prior` 0.25. `paper` has 1 for each.
     """
 
     kind = "psrl"

@@ -35,7 +35,11 @@ class State(NamedTuple):
 
 
 class UCBVI(BuiltinLearner):
-    """Plans on the empirical model, less a bonus. Tied actions are equally likely."""
+    """Plans on the empirical model, less a bonus. Tied actions are equally likely.
+
+    `practical` has `bonus_scale` 0.0005, or with Bernstein's bonus `bonus_scale` 1 and
+    `range_scale` 0.9. `paper` has its authors' bonuses, with both scales 1.
+    """
 
     kind = "ucbvi"
     needs = ("slots",)

@@ -38,6 +38,7 @@ class UOBREPS(ImportanceLearner):
     """A step on the occupancy measure, then its KL projection. With known transitions, O-REPS.
 
     `practical` has η = 4/√(HT), γ = 0.0075η and `confidence_scale` 0.05.
+    `paper` has η = γ = √(H ln(H|X|A/δ)/(T|X|A)) and `confidence_scale` 1.
     """
 
     kind = "uob_reps"

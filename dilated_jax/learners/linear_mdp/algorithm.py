@@ -50,8 +50,14 @@ class LinearMDP(LinearMDPOptions):
     """The paper's linear-MDP learner. Its T^(14/15) regret bound covers `preset="paper"` alone.
 
     It steps once in an epoch of W = 2·M·N episodes, and explores with a policy cover. An
-    `exploratory_policy` takes the cover's place, with every state known. `practical` has
-    η = 60√(W/T)/H, β = γ = 10⁻⁴, δe = 0.01, M = 1, α = M0/2, ξ = 1, and sizes that fit d and T.
+    `exploratory_policy` takes the cover's place, with every state known.
+
+    `practical` has η = 60√(W/T)/H, β = γ = 10⁻⁴, δe = 0.01, M = 1, α = M0/2 and ξ = 1. N is
+    `LinearQ`'s n(2√T), or less to fit one epoch; M0 is 4dH within [32, 256]; and N0 is
+    (T - W)/(20·M0) within [8, 32].
+
+    `paper` has the paper's rates with our factors: ε = δe = T^(-1/15)/2, β = T^(-2/15)/12 and
+    η = T^(-1/5)/(480H⁴). The rest is as printed.
     """
 
     kind = "linear_mdp"

@@ -93,11 +93,18 @@ def is_known(
 
 
 class PolicyCover(NamedTuple):
-    """The cover plays one of its policies, drawn uniformly, for a whole episode."""
+    """The cover plays one of its policies, drawn uniformly, for a whole episode.
 
-    policies: Any  # [M0, H, S, A], or `(m, h, x) -> [A]` on continuous states
-    covariance: Float[Array, "H d d"]  # Γ / M0
-    known: Any  # [H, S], or `(h, x) -> bool`
+    Attributes:
+        policies: `[M0, H, S, A]`, or `(m, h, x) -> [A]` on continuous states.
+        covariance: the paper's Γ / M0.
+        known: which states are known: `[H, S]`, or `(h, x) -> bool`.
+        constants: the values of M0, N0, `alpha` and `xi` that were used.
+    """
+
+    policies: Any
+    covariance: Float[Array, "H d d"]
+    known: Any
     constants: Constants
 
 

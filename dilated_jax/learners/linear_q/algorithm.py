@@ -30,7 +30,15 @@ class LinearQ(LinearQOptions):
     """The paper's linear-Q learner. Its T^(2/3) regret bound covers `preset="paper"` alone.
 
     On finite states it fills the table of all bonuses; on continuous ones it recurses.
-    `practical` has η = 6/(H√T), β = η/60, γ = 3·10⁻⁴, M = 1, and an N that grows with d and T.
+
+    `practical` has η = 6/(H√T), β = η/60, γ = 3·10⁻⁴, M = 1, and N = n(8√T), or 4d on continuous
+    states. Here n(x) is the larger of 64d, kept within [256, 1024], and x rounded down to a power
+    of two of at most 4096. With an exploratory policy, δe = min(½, H/√T), and γ = 0 unless the
+    inverse is exact.
+
+    `paper` has γ = (dT)^(-2/3), β = H(dT)^(-1/3), ε = 1/(H³T), and the theorem's η, M and N. With
+    an exploratory policy its constants are ours, to balance the stated rate: β = 8ηH³/3,
+    η = min(√(λ/T)/H, 1/√(H³dT)), δe = min(½, H/√(λT)), and the resampling lemma's M and N for δe·λ.
     """
 
     kind = "linear_q"

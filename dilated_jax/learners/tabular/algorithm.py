@@ -17,9 +17,10 @@ from dilated_jax.learners.tabular.parts import PolicyOptimizer, Step, checked, p
 
 
 class Tabular(ModelLearner, PolicyOptimizer):
-    """The paper's tabular learner. Its √T regret bound covers `preset="paper"` alone.
+    """The paper's Algorithm 1. Its √T regret bound covers `preset="paper"` alone.
 
     `practical` has η = 1/√(HT), γ = η/10, `bonus_scale` 0.1 and `confidence_scale` 0.05.
+    `paper` has η = min(1/(24H³), 1/√(|X|AHT)), γ = 2ηH, and both scales 1.
     A subclass may replace `estimate`, `bonus` or `improve`.
     """
 

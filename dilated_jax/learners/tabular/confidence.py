@@ -23,8 +23,12 @@ Table = Float[Array, "H S A"]
 class ConfidenceSet(NamedTuple):
     """The transitions that a learner thinks possible. Keep it in the learner's state.
 
-    An update should `renew` it first, then use it, and `observe` the episode last. In that order
-    nothing has to be copied.
+    An update should call `renew` first, then use the set, and call `observe` last. In that order
+    XLA changes the counts in place, and need not copy them.
+
+    Attributes:
+        visits: how often each pair has been played.
+        moves: how often it has led to each next state.
     """
 
     visits: Int[Array, "H S A"]

@@ -20,25 +20,41 @@ Pairs = Float[Array, "*H S A"]
 
 
 class Step(NamedTuple):
-    """One episode, as the parts of a learner see it.
+    """One episode, as the replaceable methods of a learner see it.
 
     `Tabular` shows them all layers at once. `Predictive` shows one at a time, without the axis H.
+
+    Attributes:
+        problem: what the learner is told of the MDP.
+        episode: its number, from 0.
+        key: a random key, new in each episode.
+        policy: the one that was played.
+        low: the least occupancy of each pair under it.
+        high: the greatest. The two are equal with known transitions, and in `Predictive`.
+        gamma: implicit exploration.
+        visited: true at the episode's pairs.
+        loss: each layer's loss, shaped to broadcast against a table.
+        to_go: the sum of the losses from that layer on, shaped likewise.
+        available: None if every action is. A new policy is restricted to these in any case.
+        model: in `Tabular`, its `ConfidenceSet`, or the known transitions with the same methods.
+        predicted: in `Predictive`, the losses that were expected.
+        table: every pair's loss, for a learner that `needs` the "losses"; otherwise None.
     """
 
     problem: Problem
-    episode: Int[Array, ""]  # counted from 0
+    episode: Int[Array, ""]
     key: Array
-    policy: Pairs  # the one that was played
-    low: Pairs  # bounds on its occupancy; equal, without a confidence set
+    policy: Pairs
+    low: Pairs
     high: Pairs
-    gamma: Float[Array, ""]  # implicit exploration
+    gamma: Float[Array, ""]
     visited: Bool[Array, "*H S A"]
-    loss: Float[Array, "*H 1 1"]  # of the visited pair
-    to_go: Float[Array, "*H 1 1"]  # the sum of the losses from that layer on
+    loss: Float[Array, "*H 1 1"]
+    to_go: Float[Array, "*H 1 1"]
     available: Bool[Array, "*H S A"] | None
-    model: Any = None  # of `Tabular`: its `ConfidenceSet`, or the known transitions in that guise
-    predicted: Pairs | float = 0.0  # the losses that were expected, by `Predictive`
-    table: Pairs | None = None  # all the episode's losses, for a learner that `needs` "losses"
+    model: Any = None
+    predicted: Pairs | float = 0.0
+    table: Pairs | None = None
 
 
 class PolicyOptimizer(BuiltinLearner):
