@@ -39,7 +39,8 @@ nav:
       - reference/interfaces.md
       - reference/kernels.md
       - reference/commands.md
-  - Development: development.md
+  - Development:
+      - development.md
 
 theme:
   name: material
@@ -61,6 +62,7 @@ plugins:
           options:
             extensions: [docs/site/docstrings.py]
             filters: ["!^_"]
+            line_length: 90
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -20,8 +20,8 @@ for game in range(GAMES):
     state, _ = environment.reset(seed=game)
     for h in range(HORIZON):
         action = rng.choice(mdp.actions, p=policy[h, state])
-        state, reward, terminated, _, _ = environment.step(action)
-        if terminated:
+        state, reward, terminated, truncated, _ = environment.step(action)
+        if terminated or truncated:
             break
     goals += reward == 1
 print(f"reached the goal in {goals / GAMES:.1%} of {GAMES} games")

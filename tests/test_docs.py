@@ -58,7 +58,8 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     assert (abs(means - expected) <= 2 * intervals).all()  # rounding can give another sample
 
 
-def test_the_reference_has_every_public_name_and_explains_every_argument():
+def test_the_reference_has_every_public_name_and_explains_every_argument(monkeypatch):
+    monkeypatch.undo()  # `scratch` replaces two of them
     reference = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
     entries = [pkgutil.resolve_name(name) for name in re.findall(r"::: (dilated\S+)", reference)]
     for module in (dj, dj.adversaries, dj.kernels, dj.learners, dj.mdps):
@@ -144,8 +145,9 @@ def test_each_cell_of_the_tours_last_table():
         ):
             traced = functools.partial(trace, name, way.strip("`"))
             if cell != "no":
-                traced(Hedge)
+                traced(lambda x: dj.learners.QLearning(bonus_scale=x))
             if cell == "partly":
+                traced(Hedge)
                 traced(lambda x: dj.learners.Predictive(rate_scale=x))
             if cell != "yes":
                 with pytest.raises((dj.InputError, jax.errors.JAXTypeError)):
