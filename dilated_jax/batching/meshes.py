@@ -44,11 +44,19 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
 def unchecked(function: Callable[..., Any]) -> Callable[..., Any]:
     """`on_any_mesh` for whole learners, whose loops need not say what varies under `shard_map`."""
 
+    def unmarked(x: Array) -> Array:
+        """An argument keeps its mark until an operation drops it, which changes a loop's carry."""
+        is_key = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        return x if is_key else lax.select(True, x, x)
+
+    def inner(*arrays: Any) -> Any:
+        return function(*jax.tree.map(unmarked, arrays))
+
     def call(*arrays: Any) -> Any:
         if not (axes := _varying(arrays)):
             return on_any_mesh(function)(*arrays)
         specs: Any = {"in_specs": WHOLE, "out_specs": WHOLE}
-        results = jax.shard_map(function, **specs, check_vma=False, axis_names=axes)(*arrays)
+        results = jax.shard_map(inner, **specs, check_vma=False, axis_names=axes)(*arrays)
         return varying_alike(results, arrays)
 
     return call
