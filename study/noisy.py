@@ -57,8 +57,9 @@ FIXED = {
 }
 
 
-def alarms(results: Any) -> str:
-    rung = results["alarm"].sel(learner="watchful").dropna("seed").values
+def alarms(results: Any, learner: str = "watchful") -> str:
+    rung = results["alarm"].sel(learner=learner).values
+    rung = rung[~np.isnan(rung)]
     return f"{rung.size}, at {np.median(rung):,.0f}" if rung.size else "0"
 
 
@@ -84,11 +85,15 @@ def noisy(out: Path, quick: bool) -> Tables:
     yield "Relative regret on fixed losses", pd.DataFrame(rows).T.rename_axis("task")
 
 
+def all_opponents(episodes: int) -> list[Any]:
+    reacting = adversaries.Adaptive(tables=1, name="averaged with the policy")
+    return [*opponents(episodes), reacting, *sly_opponents(episodes)]
+
+
 def watch(out: Path, quick: bool) -> Tables:
     T, seeds = (20, 2) if quick else (20_000, SEEDS)
     mdp = arms() if quick else mdps.random(4, 3, 3, tables=3, seed=FRESH_MDP)
-    reacting = adversaries.Adaptive(tables=1, name="averaged with the policy")
-    against = sly_opponents(T) if quick else [*opponents(T), reacting, *sly_opponents(T)]
+    against = sly_opponents(T) if quick else all_opponents(T)
     learners = OURS[:1] if quick else [*OURS, RIVALS[0], QLearning(restart=T // 10)]
     for feedback in ["bernoulli"] if quick else ["mean", "bernoulli"]:
         options: Any = {"episodes": T, "seeds": fresh_seeds(seeds), "feedback": feedback}

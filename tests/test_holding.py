@@ -1,5 +1,7 @@
 """The options `hold` and `outcomes`."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -64,3 +66,50 @@ def test_outcomes_says_where_it_cannot_act():
     mdp = dj.MDP(GRID.transitions, np.random.default_rng(0).random(GRID.shape))
     with pytest.warns(UserWarning, match="outcomes has no effect"):
         Watchful(outcomes=True).resolve(dj.Problem.from_mdp(mdp, 10, ["slots"]))
+
+
+class Periodic:
+    """Draws a policy after every so many episodes, which differ by run."""
+
+    def init(self, problem, key):
+        return problem.uniform_policy(), jax.random.randint(key, (), 3, 40), jnp.bool(False)
+
+    def policy(self, problem, state):
+        return state[0]
+
+    def update(self, problem, state, trajectory, episode, key):
+        due, drawn = episode % state[1] == 2, jax.random.uniform(key, problem.shape)
+        drawn = jax.nn.softmax(3 * drawn + trajectory.losses.sum() * jnp.arange(problem.actions))
+        return (jnp.where(due, drawn, state[0]), state[1], ~due), None
+
+
+class SaysSo(Periodic):
+    def holds(self, problem, state):
+        return state[2]
+
+
+@pytest.mark.parametrize("adversary", [dj.adversaries.Fixed(), dj.adversaries.Adaptive(tables=1)])
+def test_regret_is_the_same_whether_or_not_a_learner_says_that_it_holds(adversary):
+    silent, holding = (
+        dj.run(GRID, learner, adversary, episodes=90, seeds=16, records=9)["regret"].values
+        for learner in (Periodic(), SaysSo())
+    )
+    assert_allclose(holding, silent, atol=1e-4)
+
+
+@pytest.mark.parametrize("build", [lambda: GRID, uneven_mdp], ids=["in lanes", "one by one"])
+def test_a_held_run_does_not_depend_on_its_batch(build, request):
+    if build is uneven_mdp:
+        request.getfixturevalue("short_tails")
+    mdp, learner = build(), Watchful(hold=True, outcomes=True)
+    options = {"episodes": 200, "records": 4, "feedback": "bernoulli"}
+    batch = dj.run(mdp, learner, seeds=16, **options)["regret"].squeeze()
+    game = dj.Game(mdp, learner, episodes=200, feedback="bernoulli")
+
+    @jax.jit
+    def regret(key):
+        """`step` holds nothing: it evaluates every episode's policy."""
+        _, played = jax.lax.scan(game.step, game.init(key), length=200)
+        return played.expected_loss.sum() - game.best_loss(played.losses.sum(0))
+
+    assert_allclose(batch[:4, -1], [regret(jax.random.key(n)) for n in range(4)], atol=2e-3)

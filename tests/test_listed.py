@@ -58,7 +58,8 @@ def test_a_list_is_the_table_of_its_counts(short_tails, float64, layers, linked)
     table = np.zeros((runs, layers, S, A, S))
     run, _, h = np.indices(a.shape)
     np.add.at(table, (run, h % layers, x[..., :-1], a, x[..., 1:]), 1)
-    assert_array_equal(moves.length, (table > 0).sum((2, 3, 4)))
+    taken = (table > 0).sum(-1)
+    assert_array_equal(moves.length, (taken + linked * (-taken % listed.CHUNK)).sum((2, 3)))
     assert_array_equal(moves.departures, table.sum(-1))
     rows = (table / divisor[..., None])[:, 1 % layers]
     assert_allclose(mean, rows @ values)
@@ -114,12 +115,12 @@ def test_a_dense_table_of_format_1_becomes_a_list(short_tails):
 @pytest.mark.parametrize("held", [False, True])
 def test_a_list_has_room_for_its_episodes_and_shows_when_it_overflows(short_tails, held):
     moves = no_moves(dj.Problem.from_mdp(uneven_mdp(), 2, ["slots"]), True, held)
-    assert moves.codes.shape == (1, listed.BLOCK)
+    assert moves.codes.shape == (1, listed.BLOCK * (listed.CHUNK if held else 1))
 
     def episode(moves, x):
-        moves = moves.add(
-            x + np.zeros(H - 1, np.int32), np.zeros(H - 1, np.int32), np.arange(H - 1)
-        )
+        moves = moves.add(*divmod(x + np.zeros(H - 1, np.int32), A), np.arange(H - 1))
         return moves, Listed(moves, np.ones((1, S, A))).expected(0, np.ones(S)).sum()
 
-    assert_array_equal(jax.lax.scan(episode, moves, np.arange(3))[1], [3, 6, np.nan])
+    fitting = 8 if held else 2
+    sums = jax.lax.scan(episode, moves, np.arange(fitting + 1))[1]
+    assert_array_equal(sums, [*range(3, 3 * fitting + 1, 3), np.nan])

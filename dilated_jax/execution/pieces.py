@@ -1,6 +1,7 @@
 """How many runs are played at once."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from dilated_jax.execution import devices
 from dilated_jax.execution.forecast import QUICK_LEARNERS, computes_bounds
 from dilated_jax.execution.plan import Plan
 from dilated_jax.execution.program import Program
+from dilated_jax.learners.builtin import Constants
 from dilated_jax.learners.problem import as_arrays
 from dilated_jax.mdps import MDP
 from dilated_jax.simulation.episode import Run
@@ -23,11 +25,7 @@ TPU_LANES, TPU_BYTES = 4096, 1e9
 def bytes_per_run(program: Program) -> float:
     """An estimate for one learner and trial, against all adversaries."""
     plan, match = program.plan, program.match
-    constants = as_arrays(plan.entries[program.group.members[0]].constants)
-
-    def run() -> Run:
-        return match.with_arrays(as_arrays(match.arrays)).start(constants, jax.random.key(0))
-
+    run, constants = _first_run(program)
     tables = 2 * program.instance_numbers * jnp.result_type(float).itemsize
     return len(plan.adversaries) * (match.bytes_per_run(run, constants) + tables)
 
@@ -59,7 +57,8 @@ def most_runs(program: Program, size: float) -> int:
     """How many runs of `size` bytes one device should take at once, however large its memory."""
     adversaries = len(program.plan.adversaries)
     if backend() == "cpu":
-        return max(1, program.match.best_lanes(size / adversaries) // adversaries)
+        lanes = program.match.best_lanes(size / adversaries, _first_run(program)[0])
+        return max(1, lanes // adversaries)
     if backend() == "tpu":
         return max(1, min(TPU_LANES // adversaries, int(TPU_BYTES // size)))
     return limits.MOST_SEEDS
@@ -69,6 +68,17 @@ def shared_bytes(plan: Plan) -> float:
     """What a device holds once: the transitions, and their cumulative sums."""
     entries = plan.mdp.dynamics.entries if isinstance(plan.mdp, MDP) else 0
     return 4 * entries * jnp.result_type(float).itemsize
+
+
+def _first_run(program: Program) -> tuple[Callable[[], Run], Constants]:
+    """A function that starts it, to be traced, and its constants."""
+    match, entry = program.match, program.plan.entries[program.group.members[0]]
+    constants = as_arrays(entry.constants)
+
+    def run() -> Run:
+        return match.with_arrays(as_arrays(match.arrays)).start(constants, jax.random.key(0))
+
+    return run, constants
 
 
 def _available(plan: Plan, sharing: int) -> float:

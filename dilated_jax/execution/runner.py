@@ -23,6 +23,7 @@ from dilated_jax.mdps import MDP
 from dilated_jax.simulation.episode import Totals
 from dilated_jax.simulation.players import is_builtin
 
+COMPARATORS = "best_loss", "uniform_loss"
 CHUNK_SECONDS = 0.5
 AHEAD = 3  # chunks
 MOST_UNMEASURED = 2**21  # numbers, in the records that wait to be measured together
@@ -58,6 +59,7 @@ class Runner:
         self._in_play: tuple[Any, Any] | None = None
         self._unread: deque[tuple[Any, tuple, int]] = deque()
         self._unmeasured: dict[int, Totals] = {}
+        self._comparators: dict[int, Totals] = {}
 
     @property
     def compile_seconds(self) -> float:
@@ -157,10 +159,20 @@ class Runner:
             runs = np.flatnonzero(trial // len(plan.seeds) == instance)
             for index in range(len(plan.adversaries)):
                 own = {name: x[:, runs % x.shape[1], index] for name, x in stacked.items()}
-                own["losses"] = self._losses(own, instance, plan.records[records])
-                for name, values in plan.instances[instance].world.measure(own).items():
+                for name, values in self._measured(own, instance, plan.records[records]).items():
                     curve = self._store(self.progress.curves, name, plan.records.shape, np.float64)
                     curve[learner[runs], index, trial[runs], records[:, None]] = values
+
+    def _measured(self, totals: Totals, instance: int, episodes: np.ndarray) -> Totals:
+        """Fixed losses are planned for once: their comparators grow with the episodes."""
+        measure = self.plan.instances[instance].world.measure
+        if "losses" in totals or self.plan.settings.diagnostics:
+            return measure(totals | {"losses": self._losses(totals, instance, episodes)})
+        if instance not in self._comparators:
+            one = measure(totals | {"losses": self._losses(totals, instance, np.ones(1))})
+            self._comparators[instance] = {name: one[name] for name in COMPARATORS}
+        grown = {name: episodes[:, None] * x for name, x in self._comparators[instance].items()}
+        return totals | grown
 
     def _losses(self, totals: Totals, instance: int, episodes: np.ndarray) -> np.ndarray:
         """Their sums `[records, runs, ...]`. Where all runs have the same, one stands for all."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from dilated_jax.batching.alone import one_kernel_if_alone
 from dilated_jax.batching.lanes import Layer, materialize, scan_layers, unrolls
 from dilated_jax.kernels.sampling import SparseRows, choose, lookup, search
 
@@ -27,7 +28,7 @@ def draw_episode(
     """The states, actions and losses. `start` and `rows` are cumulative."""
     small = not isinstance(rows, SparseRows) and rows[0].size <= MOST_WITHOUT_LOOKUPS
     draw: Any = _from_every_state if small and unrolls(len(policy)) else _step_by_step
-    return draw(start, rows, policy, losses, uniforms)
+    return one_kernel_if_alone(lambda: draw(start, rows, policy, losses, uniforms))
 
 
 def _step_by_step(start: Array, rows: Any, policy: Array, losses: Array, uniforms: Array) -> Steps:

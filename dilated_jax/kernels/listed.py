@@ -11,23 +11,25 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
-from dilated_jax.batching.lanes import Layer, greatest, materialize, single_lane
+from dilated_jax.batching.lanes import Layer, greatest, materialize, single_lane, total
 from dilated_jax.kernels.sampling import lookup
 from dilated_jax.kernels.sums import add_at
 from dilated_jax.kernels.transitions import at_layer
 
 BLOCK = 512
 BRANCHES = 4
+CHUNK = 8
 
 
 class MoveList(NamedTuple):
     """One list for each of L layers. Past its length it holds zeros.
 
     With `links`, each pair's moves also form a search tree over the digits of the next state, so
-    that a move is found in a few steps, however long the list. The first S·A links are the roots,
-    and then each move has `BRANCHES`. A link is a move's place plus 1, or 0.
+    that a move is found in a few steps, however long the list. A link is a move's place plus 1,
+    or 0. The first S·A are the roots, then each move has `BRANCHES`, and the last S·A lead to each
+    pair's newest move. A pair takes its places a `CHUNK` at a time, which one sum then serves.
     """
 
     codes: Int[Array, "L E"]  # (x · A + a) · S + y
@@ -40,9 +42,11 @@ class MoveList(NamedTuple):
     def empty(
         cls, layers: int, states: int, actions: int, moves: int, linked: bool = False
     ) -> "MoveList":
-        entries = (layers, -(-moves // BLOCK) * BLOCK)
+        pairs, width = states * actions, CHUNK if linked else 1
+        room = moves + (width - 1) * min(moves, pairs)
+        entries = (layers, room + -room % (width * BLOCK))
         shapes = entries, entries, (layers,), (layers, states, actions)
-        links = [(layers, states * actions + BRANCHES * entries[1])] * linked
+        links = [(layers, 2 * pairs + BRANCHES * entries[1])] * linked
         return cls(*(jnp.zeros(shape, jnp.int32) for shape in (*shapes, *links)))
 
     def find(self, x: Array, a: Array, y: Array) -> Int[Array, "H-1"]:
@@ -112,8 +116,8 @@ class Listed(NamedTuple):
 
     def _sums(self, h: Layer, size: int, term: Callable, *tables: Array, paid: Any = None) -> Array:
         layer = jnp.minimum(jnp.int32(h), len(self.divisor) - 1)
-        moves = self.moves._replace(links=None)
-        return single_lane(functools.partial(_sums, size, term), moves, paid, layer, *tables)
+        sums = functools.partial(_sums, size, 1 if self.moves.links is None else CHUNK, term)
+        return single_lane(sums, self.moves._replace(links=None), paid, layer, *tables)
 
 
 # Each term gives the sum to which a move adds, and what it adds for each time that it was seen.
@@ -132,30 +136,37 @@ def _flow(pair: Array, y: Array, lane: Array, flows: Array) -> tuple[Array, Arra
 
 
 def _sums(
-    size: int, term: Callable, moves: MoveList, paid: Any, h: Int[Array, "lanes"], *tables: Array
+    size: int, width: int, term: Callable, moves: MoveList, paid: Any, h: Array, *tables: Array
 ) -> Float[Array, "size lanes"]:
     lanes, states = len(h), np.uint32(moves.departures.shape[1])
     lane = np.arange(lanes, dtype=np.uint32)
 
     def add_block(block: Array, sums: Array) -> Array:
         columns = (table for table in (moves.codes, moves.counts, paid) if table is not None)
-        codes, counts, *rest = materialize([_block(table, block, h) for table in columns])
-        places, terms = term(*divmod(codes.astype(jnp.uint32), states), lane, *tables, *rest)
-        places, terms = materialize((places * lanes + lane, terms * counts.astype(terms.dtype)))
-        return add_at(sums, places, terms)
+        codes, counts, *rest = (_block(table, block, width, h) for table in columns)
+        codes, counts = codes.astype(jnp.uint32), counts.astype(sums.dtype)
+        pair, y, counts, rest = materialize((codes[:, :1] // states, codes % states, counts, rest))
+        places, terms = term(pair, y, lane, *tables, *rest)
+        terms = terms * counts
+        if places.shape != terms.shape:
+            terms = total(terms, 1)
+        return add_at(sums, *materialize((places * lanes + lane, terms)))
 
     length = lookup(moves.length, h, lane)
     sums = lax.fori_loop(
-        0, _filled_blocks(length), add_block, jnp.zeros(size * lanes, tables[0].dtype)
+        0, _filled_blocks(length, width), add_block, jnp.zeros(size * lanes, tables[0].dtype)
     )
     # A run that went on past its episodes may have lost moves.
     return jnp.where(length > moves.codes.shape[1], jnp.nan, sums.reshape(size, lanes))
 
 
-def _block(table: Int[Array, "L E lanes"], block: Array, h: Int[Array, "lanes"]) -> Array:
+def _block(table: Array, block: Array, width: int, h: Array) -> Shaped[Array, "BLOCK width lanes"]:
+    size = BLOCK * width
     if len(table) == 1:
-        return lax.dynamic_slice_in_dim(table[0], block * BLOCK, BLOCK)
-    return lookup(table, h, block * BLOCK + np.arange(BLOCK)[:, None], np.arange(len(h)))
+        entries = lax.dynamic_slice_in_dim(table[0], block * size, size)
+    else:
+        entries = lookup(table, h, block * size + np.arange(size)[:, None], np.arange(len(h)))
+    return entries.reshape(BLOCK, width, -1)
 
 
 def _find(
@@ -208,12 +219,16 @@ def _enter(
         (listed, length, links, link, _), new = carry, unlisted(carry)
         step, some = new.argmax(0), new.any(0)
         h = step * (len(listed) > 1)
-        place = jnp.where(some, length[h, lane], room)  # writes past the end are dropped
-        free = jnp.where(place < room, link[step, lane], links.shape[1])
-        h, place, free, some = materialize((h, place, free, some))
+        newest = links.shape[1] - 1 - codes[step, lane] // shape[0]
+        following = links[h, newest, lane]
+        grows = some & (following % CHUNK == 0)
+        place = jnp.where(grows, length[h, lane], jnp.where(some, following, room))
+        # Writes past the end are dropped.
+        free = jnp.where(place[None] < room, jnp.stack([link[step, lane], newest]), links.shape[1])
+        h, place, free, grows = materialize((h, place, free, grows))
         listed = listed.at[h, place, lane].set(codes[step, lane], mode="drop")
-        links = links.at[h, free, lane].set(place + 1, mode="drop")
-        length = length.at[h, lane].add(some.astype(length.dtype))
+        links = links.at[h[None], free, lane[None]].set(place[None] + 1, mode="drop")
+        length = length.at[h, lane].add(CHUNK * grows.astype(length.dtype))
         return listed, length, links, *_descend(shape, listed, links, codes)
 
     link, place, same = materialize((*_descend(shape, listed, links, codes), length))
@@ -222,5 +237,5 @@ def _enter(
     return listed, length, links, place
 
 
-def _filled_blocks(lengths: Array) -> Int[Array, ""]:
-    return -(-lengths.max() // BLOCK)
+def _filled_blocks(lengths: Array, width: int = 1) -> Int[Array, ""]:
+    return -(-lengths.max() // (width * BLOCK))

@@ -226,7 +226,8 @@ class Game:
         match = self._playing(arrays, state)
         built_in = isinstance(match.player.learner, BuiltinLearner)
         constants = getattr(state.learner, "constants", None) if built_in else None
-        lanes = match.best_lanes(match.bytes_per_run(lambda: _run(state), constants))
+        run = functools.partial(_run, state)
+        lanes = match.best_lanes(match.bytes_per_run(run, constants), run)
         return in_tiles(function, lanes, counts, arrays, state)
 
     @functools.cached_property

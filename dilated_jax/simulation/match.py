@@ -12,9 +12,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from dilated_jax.batching import loop
+from dilated_jax.batching.alone import one_by_one
 from dilated_jax.batching.lanes import backend, materialize, on_cpu
 from dilated_jax.batching.threefry import uniform_at
 from dilated_jax.kernels.sums import add
+from dilated_jax.kernels.transitions import LongTailed
 from dilated_jax.learners.builtin import Constants, runs_on_host
 from dilated_jax.simulation.episode import Episode, Run, Totals, nothing_held
 from dilated_jax.simulation.players import EpisodeKeys, Player
@@ -111,6 +113,8 @@ class Match(NamedTuple):
             return play(t, state[0], uniforms[t % BLOCK]), (t // BLOCK, uniforms)
 
         none = jnp.int32(-1), jnp.zeros((BLOCK, sum(self.world.draws.values())), jnp.float32)
+        if self._plays_alone(lambda: carry.run):
+            return one_by_one(lambda: lax.fori_loop(first, last, play_from_block, (carry, none))[0])
         fori_loop: Any = loop.fori_loop if self.in_lanes else lax.fori_loop
         return fori_loop(first, last, play_from_block, (carry, none))[0]
 
@@ -124,12 +128,21 @@ class Match(NamedTuple):
             numbers += 4 * sum(leaf.size for leaf in jax.tree.leaves(carry))
         return numbers * jnp.result_type(float).itemsize * MORE_MEMORY.get(backend(), 1)
 
-    def best_lanes(self, size: float) -> int:
+    def best_lanes(self, size: float, run: Callable[[], Run]) -> int:
         """How many runs of `size` bytes a CPU's core should take at once."""
+        if self._plays_alone(run):
+            return 1
         lanes = next(lanes for limit, lanes in LANES.items() if size <= limit)
         if self.player.problem.features is None:
             return lanes
         return min(lanes, max(FEW_RUNS, int(CACHED_BYTES // size)))
+
+    def _plays_alone(self, run: Callable[[], Run]) -> bool:
+        """Runs that hold their policies plan in turns, and each reads its own list of moves. In
+        lanes they would only drag each other's tables through the cache.
+        """
+        listed = on_cpu() and isinstance(self.player.problem.slots, LongTailed)
+        return listed and jax.eval_shape(lambda: self.player.holds(run().learner)) is not None
 
     @jax.named_scope("sampling")
     def _uniforms(self, key: Array, block: Array, places: Any) -> Float[Array, "places n"]:
