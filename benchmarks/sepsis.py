@@ -3,14 +3,49 @@
 import importlib.util
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+import dilated_jax as dj
 from benchmarks.command import measure
 from benchmarks.report import episodes_a_second, median_seconds, print_table
 
 HORIZON, SEEDS, EPISODES = 20, 16, 500
+PUBLISHED_EPISODES = 500_000
+
+
+def installed() -> bool:
+    found = importlib.util.find_spec("icu_sepsis") is not None
+    if not found:
+        print("ICU-Sepsis is skipped. To run it: pip install --no-deps icu-sepsis\n")
+    return found
+
+
+def _asset(name: str) -> Path:
+    """Only the package's tables are read, so it is never imported."""
+    package: Any = importlib.util.find_spec("icu_sepsis")
+    return Path(package.origin).parent / "envs/assets" / name
+
+
+def table(name: str) -> np.ndarray:
+    with np.load(_asset("dynamics.npz")) as data:
+        return data[name]
+
+
+def admissible_mdp() -> dj.MDP:
+    """As its authors play it. H = 100 gives the values of their 500 steps to within 0.0001."""
+    lines = _asset("admissible_actions.txt").read_text().splitlines()[1:]
+    available = [np.isin(range(25), list(map(int, line.split()))) for line in lines]
+    given: Any = {"rewards": table("r_mat"), "start": table("d_0"), "available": available}
+    given |= dict.fromkeys(["axes", "reward_axes"], "state action next")
+    return dj.MDP(table("tx_mat"), horizon=100, **given)
+
+
+def learn(mdp: dj.MDP, learner: Any, episodes: int, seeds: int) -> Any:
+    """With a record for every 1,000 episodes of the published length."""
+    return dj.run(mdp, learner, episodes=episodes, seeds=seeds, records=500, feedback="sampled")
 
 
 def backward_pass(rows: csr_array, rewards: np.ndarray) -> np.ndarray:
@@ -22,13 +57,10 @@ def backward_pass(rows: csr_array, rewards: np.ndarray) -> np.ndarray:
 
 
 def sepsis(length: float) -> None:
-    package = importlib.util.find_spec("icu_sepsis")  # only its tables are read
-    if package is None or package.origin is None:
-        print("ICU-Sepsis is skipped. To run it: pip install --no-deps icu-sepsis\n")
+    if not installed():
         return
-    with np.load(Path(package.origin).parent / "envs/assets/dynamics.npz") as data:
-        transitions, start = data["tx_mat"], data["d_0"]
-        rewards = np.einsum("xay,xay->xa", transitions, data["r_mat"])
+    transitions, start = table("tx_mat"), table("d_0")
+    rewards = np.einsum("xay,xay->xa", transitions, table("r_mat"))
     matrix = csr_array(transitions.reshape(-1, len(start)))
     episodes, rows = max(1, round(EPISODES * length)), []
     with tempfile.TemporaryDirectory() as folder:

@@ -1,6 +1,5 @@
 """Tasks of other people's making, which tuned nothing here."""
 
-import importlib.util
 import itertools
 import math
 from pathlib import Path
@@ -51,16 +50,6 @@ def five_rooms() -> dj.MDP:
     return maze(cells, (2, 14), {(2, 2): 0.1, (2, 14): 0.01, (2, 26): 1}, 0.9, 30)
 
 
-def icu_sepsis() -> dj.MDP:
-    """Choudhary, Gupta and Thomas (2024). Only the package's tables are read."""
-    package = importlib.util.find_spec("icu_sepsis")
-    if package is None or package.origin is None:
-        raise SystemExit("this part needs: pip install --no-deps icu-sepsis")
-    with np.load(Path(package.origin).parent / "envs/assets/dynamics.npz") as data:
-        axes: Any = dict.fromkeys(["axes", "reward_axes"], "state action next")
-        return dj.MDP(data["tx_mat"], rewards=data["r_mat"], start=data["d_0"], horizon=20, **axes)
-
-
 def as_published(mdp: dj.MDP, episodes: int) -> list[Any]:
     """Their bonuses have the steps that are left as a factor, and ours the mean of those."""
     left, log_term = (mdp.horizon + 1) / 2, math.log(5 * math.prod(mdp.shape) * episodes / 0.05)
@@ -88,12 +77,3 @@ def outside(out: Path, quick: bool) -> Tables:
             results = dj.run(mdp, learners, episodes=episodes, seeds=fresh_seeds(SEEDS), records=1)
             rows[f"{title}, {setting}"] = table_cells(results)  # rewards span 0 to 1
     yield "Regret in rewards", pd.DataFrame(rows).T.fillna("–").rename_axis("task")
-
-
-def sepsis(out: Path, quick: bool) -> Tables:
-    mdp = grid(2, 3) if quick else icu_sepsis()
-    options: Any = {"episodes": 20 if quick else 5000, "seeds": fresh_seeds(2), "records": 1}
-    learners = [LEARNERS[i] for i in ((8,) if quick else (0, 1, 6))]
-    table = dj.summarize(dj.run(mdp, learners, feedback="sampled", **options)).set_index("learner")
-    columns = ["relative_regret", "mean_return", "final_return", "best_return"]
-    yield "ICU-Sepsis", table[columns].map("{:.3f}".format)

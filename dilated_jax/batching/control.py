@@ -68,8 +68,9 @@ def batch_cond(
         state = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], size)), state)
 
         def step(state: Tree) -> Tree:
-            # XLA would do the work on the parts that do not change before the vote.
-            return vmap_last(change)(*barrier(state), *given)
+            # XLA would do the work on the parts that do not change before the vote. In a user's
+            # `jit`, our own `barrier` would copy the state.
+            return vmap_last(change)(lax.optimization_barrier(state), *given)
 
         state = from_lanes(when(vote(condition), step, state))
         return state, jax.tree.map(lambda _: True, state)
