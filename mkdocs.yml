@@ -34,6 +34,7 @@ nav:
       - reference/results.md
       - reference/stepping.md
       - reference/mdps.md
+      - reference/formats.md
       - reference/adversaries.md
       - reference/learners.md
       - reference/interfaces.md

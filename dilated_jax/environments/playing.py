@@ -63,7 +63,7 @@ def play(
         state: a function from an observation to a number below `states`.
         states: see `state`.
         features: for the linear learners, a function from an observation to `[d]` or `[A, d]`,
-            of norm at most 1.
+            of norm at most 1. With `[d]`, each action gets weights of its own.
         mask: a function from an observation and its info to `[A]` booleans, the allowed actions.
             It takes the place of the environment's own masks.
         options: for every call of `env.reset`.

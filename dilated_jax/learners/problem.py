@@ -106,7 +106,8 @@ class Problem:
             start: the distribution `[S]` of the first state, or "unknown"; state 0 by default.
             layer_sizes: `[H]`; layer h has the states below `layer_sizes[h]`.
             stationary: the transitions and the losses are the same in every layer.
-            available: booleans, `[S, A]` or `[H, S, A]`: the actions that may be played.
+            available: booleans, `[S, A]` or `[H, S, A]`: the actions that may be played. With
+                `reward_range`, a terminal state may have none.
             reward_range: the least and the greatest reward of a step. An `Agent` then takes
                 rewards, and episodes that end early. State S is added for ended episodes.
         """

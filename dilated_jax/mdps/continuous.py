@@ -24,6 +24,8 @@ class ContinuousMDP(Attributes):
     a pytree whose functions and start are static. `loss_weights` may be traced, and bad ones then
     turn NaN.
 
+    Feature norms are checked on sampled states, and losses also in every episode.
+
     Args:
         features: `features(h, state)` gives `[A, d]`, with rows of norm at most 1.
         simulator: `simulator(key, h, state, action)` draws the next state.
