@@ -7,7 +7,6 @@ from jax import Array
 from jaxtyping import Float
 
 from dilated_jax.batching.control import barrier
-from dilated_jax.batching.lanes import loop_layers
 from dilated_jax.kernels.bellman import revise_backward
 from dilated_jax.kernels.sampling import flat_index
 from dilated_jax.kernels.transitions import at_layer
@@ -81,11 +80,11 @@ class Calm(NamedTuple):
             for weights in (seen, seen.astype(float) * paid, seen > 0)
         )
 
-        def sums(_: None, h: Any) -> tuple[None, tuple]:
+        def sums(h: Any, _: None, row: Array) -> tuple[None, Array, tuple]:
             explained = P.deviation(h, 0 * ones, at_layer(self.losses.mean.value, h), paid) ** 2
-            return None, (paying.expected(h, ones), explained, distinct.expected(h, ones))
+            return None, row, (paying.expected(h, ones), explained, distinct.expected(h, ones))
 
-        total, *tables = loop_layers(sums, None, len(n))[1]
+        total, *tables = revise_backward(sums, None, n)[1]
         last = [(0, len(self.losses.visits) - len(n)), (0, 0), (0, 0)]  # a layer with no moves
         explained, means = (jnp.pad(table, last) for table in tables)
         return total / n, self.noise(explained, jnp.maximum(1, means))
