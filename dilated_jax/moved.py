@@ -7,17 +7,24 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "execution.compiler": "simulation.compiler",
+    "execution.computation": "simulation.computation",
+    "execution.reuse": "simulation.reuse",
     "experiment.styles": "experiment.figures",
     "learners.agent": "stepping.agent",
+    "learners.base": "learners.interface",
     "learners.linear_mdp.standalone_cover": "learners.linear_mdp.cover",
     "learners.linear_q.bonus_recursion": "learners.linear_q.bonus",
     "learners.linear_q.bonus_table": "learners.linear_q.bonus",
+    "learners.standalone_cover": "learners.linear_mdp.cover",
     "learners.stepping": "stepping",
     "learners.stepping.discoveries": "stepping.discoveries",
     "learners.stepping.episode": "stepping.episode",
     "learners.stepping.saving": "stepping.saving",
     "learners.tabular.predictions": "learners.predictive.predictions",
     "learners.tabular.predictive": "learners.predictive.learner",
+    "simulation.cache": "execution.cache",
+    "simulation.devices": "execution.devices",
 }
 # Modules of `mdps` that were merged or moved, by their new homes.
 _FROM_MDPS = {

@@ -141,7 +141,9 @@ def chunk_of(mdp, learner, **settings):
     program = Program(plan, plan.groups[0])
 
     def play(shared, inputs):
-        return program.chunk(shared, program.begin(shared, inputs), 0, 100)[1]
+        return program.chunk(shared, program.begin(shared, inputs), *np.int32([0, 100]))[1][0][
+            "learner_loss"
+        ]
 
     arrays, structure = jax.tree.flatten((program.shared, program.inputs(np.zeros((1, 2), int))))
     return lambda *arrays: play(*jax.tree.unflatten(structure, arrays)), *map(np.asarray, arrays)
