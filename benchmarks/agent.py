@@ -9,7 +9,7 @@ import dilated_jax as dj
 from benchmarks.report import print_table
 
 TASKS = {"FrozenLake": (20, (0, 1)), "Taxi": (25, (-10, 20))}  # the horizon, a reward's range
-EPISODES = 3000  # as many come first, in which the agent compiles and meets most moves
+EPISODES = 1500  # as many come first, in which the agent compiles and meets most moves
 
 
 class Stopwatch(gymnasium.Wrapper):
