@@ -41,7 +41,7 @@ def exact_return(mdp: dj.MDP, policy: Any) -> float:
 
 def curve_of(results: Any) -> Curve:
     """The mean return since the record before."""
-    runs, horizon = results.squeeze(["learner", "adversary"]), results.attrs["horizon"]
+    runs, horizon = results.squeeze(["learner", "adversary"]), results.sizes["layer"]
     episodes, sums = runs["episode"].values, runs["learner_loss"].values
     losses = np.diff(sums, prepend=0) / np.diff(episodes, prepend=0)
     return Curve(episodes, horizon - losses, horizon - runs["final_loss"].values)

@@ -15,6 +15,7 @@ from dilated_jax.experiment.identity import FORMAT, digest_mdp
 from dilated_jax.kernels.listed import MoveList
 from dilated_jax.kernels.transitions import LongTailed
 from dilated_jax.learners import UCBVI, Predictive, Problem
+from dilated_jax.learners.stored import named_leaves
 from dilated_jax.learners.tabular.counts import no_moves
 from dilated_jax.mdps import MDP
 from dilated_jax.mdps.dynamics import dense_layer
@@ -59,7 +60,7 @@ def upgrade_progress(progress: Progress, stored: dict[str, Any], plan: Plan) -> 
     if isinstance(slots, LongTailed) and isinstance(group.learner, UCBVI | Predictive):
         if "learner/moves" in progress.carry:
             listed = _listed(progress.carry.pop("learner/moves"), group.problem)
-            progress.carry |= {f"learner/moves/{k}": x for k, x in listed._asdict().items()}
+            progress.carry |= {f"learner/moves/{k}": x for k, x in named_leaves(listed).items()}
     elif "format" not in stored and isinstance(group.learner, UCBVI) and slots is not None:
         # Format 1 kept UCBVI's moves in a dense table on every MDP.
         dense = progress.carry["learner/moves"]
