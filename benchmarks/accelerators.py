@@ -87,8 +87,7 @@ def placed(tree: Any, spec: Any, backend: str) -> Any:
 
 def lower(program: str, backend: str, mdp: dj.MDP, learner: Any, seeds: int) -> tuple[Any, float]:
     """The program for as many of the seeds as make one piece, and our estimate of its bytes."""
-    settings = Settings(episodes=EPISODES, seeds=seeds)
-    plan = Plan(mdp, [learner], [dj.adversaries.Fixed()], settings)
+    plan = Plan(mdp, [learner], [dj.adversaries.Fixed()], Settings(episodes=EPISODES, seeds=1))
     unrun = Unrun(plan, plan.groups[0])
     size = pieces.bytes_per_run(unrun)
     seeds = min(seeds, pieces.most_runs(unrun, size))

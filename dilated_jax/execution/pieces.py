@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from dilated_jax import limits
-from dilated_jax.batching.lanes import backend
+from dilated_jax.batching.lanes import backend, on_cpu
 from dilated_jax.batching.tiles import tile_size
 from dilated_jax.execution import devices
 from dilated_jax.execution.forecast import QUICK_LEARNERS, computes_bounds
@@ -19,7 +19,8 @@ from dilated_jax.mdps import MDP
 from dilated_jax.simulation.episode import Run
 
 # A TPU's compiler takes longer for a larger piece, in runs and in bytes.
-TPU_LANES, TPU_BYTES = 4096, 1e9
+TPU_LANES, TPU_BYTES = 4096, 4e9
+RESERVE = 4e6  # bytes, for an accelerator's libraries and its padding of small tables
 
 
 def bytes_per_run(program: Program) -> float:
@@ -56,7 +57,7 @@ def fit(program: Program) -> int:
 def most_runs(program: Program, size: float) -> int:
     """How many runs of `size` bytes one device should take at once, however large its memory."""
     adversaries = len(program.plan.adversaries)
-    if backend() == "cpu":
+    if on_cpu():
         lanes = program.match.best_lanes(size / adversaries, _first_run(program)[0])
         return max(1, lanes // adversaries)
     if backend() == "tpu":
@@ -67,7 +68,7 @@ def most_runs(program: Program, size: float) -> int:
 def shared_bytes(plan: Plan) -> float:
     """What a device holds once: the transitions, and their cumulative sums."""
     entries = plan.mdp.dynamics.entries if isinstance(plan.mdp, MDP) else 0
-    return 4 * entries * jnp.result_type(float).itemsize
+    return 4 * entries * jnp.result_type(float).itemsize + (0 if on_cpu() else RESERVE)
 
 
 def _first_run(program: Program) -> tuple[Callable[[], Run], Constants]:

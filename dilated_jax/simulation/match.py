@@ -27,8 +27,6 @@ BLOCK = 32
 LANES = {20e3: 128, 100e3: 64, 2e6: 32, 10e6: 16, math.inf: 8}
 # Matrix products fill the vector unit within a run, so a few runs will do beyond so many bytes.
 CACHED_BYTES, FEW_RUNS = 20e6, 4
-# An accelerator stores more of its steps, and a TPU pads each array to whole tiles.
-MORE_MEMORY = {"gpu": 1, "tpu": 4}
 
 
 class Carry(NamedTuple):
@@ -126,7 +124,11 @@ class Match(NamedTuple):
         if numbers < 2**32:  # beyond, indices would overflow
             carry = jax.eval_shape(lambda: self.with_sums(run()))
             numbers += 4 * sum(leaf.size for leaf in jax.tree.leaves(carry))
-        return numbers * jnp.result_type(float).itemsize * MORE_MEMORY.get(backend(), 1)
+        if backend() == "tpu":  # it pads the last axis of an array to 128
+            numbers *= max(4, 128 // (self.player.problem.states or 8))
+        elif not on_cpu():  # it stores more of its steps
+            numbers *= 2
+        return numbers * jnp.result_type(float).itemsize
 
     def best_lanes(self, size: float, run: Callable[[], Run]) -> int:
         """How many runs of `size` bytes a CPU's core should take at once."""
