@@ -104,7 +104,7 @@ def test_a_tpu_gets_small_pieces_and_a_warning_of_its_float64(float64):
     plan = Plan(DENSE, [learners.Uniform()], [dj.adversaries.Fixed()], settings)
     function, seeds = batch(DENSE, learners.Uniform())
     with target_backend("tpu"), pytest.warns(RuntimeWarning, match="emulates float64"):
-        assert 1000 < fit(Program(plan, plan.groups[0])) / jax.device_count() <= 4096
+        assert 500 < fit(Program(plan, plan.groups[0])) / jax.device_count() <= 1024
         jax.eval_shape(function, seeds)
 
 

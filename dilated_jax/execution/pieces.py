@@ -19,7 +19,7 @@ from dilated_jax.mdps import MDP
 from dilated_jax.simulation.episode import Run
 
 # A TPU's compiler takes longer for a larger piece, in runs and in bytes.
-TPU_LANES, TPU_BYTES = 4096, 4e9
+TPU_LANES, TPU_BYTES = 1024, 2e9
 RESERVE = 4e6  # bytes, for an accelerator's libraries and its padding of small tables
 
 

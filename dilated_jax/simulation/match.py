@@ -124,8 +124,8 @@ class Match(NamedTuple):
         if numbers < 2**32:  # beyond, indices would overflow
             carry = jax.eval_shape(lambda: self.with_sums(run()))
             numbers += 4 * sum(leaf.size for leaf in jax.tree.leaves(carry))
-        if backend() == "tpu":  # it pads the last axis of an array to 128
-            numbers *= max(4, 128 // (self.player.problem.states or 8))
+        if backend() == "tpu":  # it pads short axes; the factor is fitted to its compiler
+            numbers *= max(4, 320 // (self.player.problem.states or 8))
         elif not on_cpu():  # it stores more of its steps
             numbers *= 2
         return numbers * jnp.result_type(float).itemsize
