@@ -8,6 +8,7 @@ import cyclopts
 
 from benchmarks import machine
 from benchmarks.agent import agent
+from benchmarks.held import held, held_sepsis
 from benchmarks.inside import profile
 from benchmarks.linear import linear, resampling
 from benchmarks.linear_predictive import linear_predictive
@@ -27,7 +28,18 @@ FIRST = (tabular, few_seeds, predictive, waiting, variants)
 OTHERS = (agent, sweep, scaling, profile, linear, linear_predictive, resampling, precision)
 PARTS = {
     part.__name__: part
-    for part in (*FIRST, *OTHERS, watchful, rivals, sepsis, simulate, instances, quick)
+    for part in (
+        *FIRST,
+        *OTHERS,
+        watchful,
+        rivals,
+        sepsis,
+        held,
+        held_sepsis,
+        simulate,
+        instances,
+        quick,
+    )
 }
 Part = Literal[*PARTS]
 

@@ -1,5 +1,8 @@
 """The options `hold` and `outcomes`."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +15,9 @@ from test_rivals import GRID, assert_greedy, episodes
 from test_watchful import awkward
 
 import dilated_jax as dj
+from benchmarks.held import run_c_held
+from dilated_jax.execution.plan import Plan, Settings
+from dilated_jax.execution.runner import Runner
 from dilated_jax.learners import PSRL, UCBVI, Watchful
 
 
@@ -113,3 +119,37 @@ def test_a_held_run_does_not_depend_on_its_batch(build, request):
         return played.expected_loss.sum() - game.best_loss(played.losses.sum(0))
 
     assert_allclose(batch[:4, -1], [regret(jax.random.key(n)) for n in range(4)], atol=2e-3)
+
+
+def test_the_c_version_is_the_same_learner():
+    """Their random numbers differ, so their mean regrets are compared."""
+    learner, rows = Watchful(hold=True, outcomes=True), GRID.transitions[0]
+    paid = np.broadcast_to(np.arange(GRID.states) % 3 / 2, rows.shape)
+    axes = dict.fromkeys(["axes", "reward_axes"], "state action next")
+    mdp = dj.MDP(rows, rewards=1 - paid, horizon=4, start=GRID.start, **axes)
+    ours = dj.run(mdp, learner, episodes=1000, seeds=128, records=1, feedback="sampled")
+    theirs = [run["total_loss"] for run in run_c_held(mdp, paid, 1000, 1024)["runs"]]
+    error = ours["regret"].std() / np.sqrt(128)
+    assert abs(ours["learner_loss"].mean() - np.mean(theirs)) < 3.5 * error
+    assert error < 0.03 * ours["regret"].mean()
+
+
+def test_a_checkpoint_from_before_the_options_is_not_resumed_with_them(tmp_path):
+    stored = Path(__file__).parent / "fixtures/format_3/watchful"
+    shutil.copy(stored / "checkpoint.npz", tmp_path)
+    text = (stored / "experiment.toml").read_text().replace("threshold", "hold = true, threshold")
+    (tmp_path / "held.toml").write_text(text)
+    with pytest.raises(dj.InputError, match=r"different experiment.*watchful hold"):
+        dj.run_experiment(tmp_path / "held.toml", out=tmp_path, resume=True)
+
+
+def test_a_held_run_resumes_to_the_same_bits():
+    plan = Plan(GRID, [SaysSo()], [dj.adversaries.Fixed()], Settings(episodes=90, records=9))
+    whole, first, second = Runner(plan), Runner(plan), Runner(plan)
+    list(whole.chunks())
+    next(_ for _ in first.chunks() if first.progress.episode >= 30)
+    second.progress = first.save()
+    list(second.chunks())
+    assert_array_equal(
+        second.progress.curves["learner_loss"], whole.progress.curves["learner_loss"]
+    )

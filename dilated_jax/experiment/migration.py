@@ -21,10 +21,16 @@ from dilated_jax.mdps import MDP
 from dilated_jax.mdps.dynamics import dense_layer
 
 SUMMED_LOSSES = "sums/losses", "excess/losses"
+# What was stored without these options had them off.
+ADDED_OPTIONS = {"watchful": ("hold", "outcomes"), "ucbvi": ("hold",), "psrl": ("hold",)}
 
 
 def upgraded_identity(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
     stored = {"dynamic": False} | stored
+    stored["learner"] = {
+        name: dict.fromkeys(ADDED_OPTIONS.get(options.get("kind"), ()), False) | options
+        for name, options in stored["learner"].items()
+    }
     if stored.get("format") == FORMAT:
         return stored
     upgraded = stored | {"format": FORMAT, "feedback": "mean"}

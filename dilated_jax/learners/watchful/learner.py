@@ -50,7 +50,8 @@ class Watchful(Predictive):
     """The evidence that rings the alarm; ln(H T) + 3 by default."""
     hold: Sweepable[bool] = False
     """Keeps the policy until the visits of a pair have grown by half, or the episodes by a ninth.
-    An episode between two plans then costs only its H steps."""
+    An episode between two plans then costs only its H steps. It also plans when a rare action
+    costs less than its mean, and after the alarm it holds nothing."""
     outcomes: Sweepable[bool] = False
     """Keeps the mean loss of each next state, and doubts a loss and the next value together. It
     learns faster where the next state decides the reward, as at a goal."""
