@@ -9,7 +9,9 @@
 #include <stdlib.h>
 
 #define FOR(i, n) for (int i = 0; i < (n); i++)
+#define ROW(j) _Pragma("omp simd") FOR(j, D)  // left to itself, gcc vectorises short rows badly
 
+#if D < 32
 // The paper's loop, transposed so that every inner loop runs along a row:
 // Z <- Z (decay I - phi phi^T / 2), and sum <- sum + Z.
 static void resample(const float (*restrict features)[D], float decay, float (*restrict sum)[D]) {
@@ -18,10 +20,23 @@ static void resample(const float (*restrict features)[D], float decay, float (*r
   FOR(n, N) {
     const float *phi = features[n];
     float image[D] = {0};
-    FOR(i, D) FOR(j, D) image[j] += 0.5f * phi[i] * product[i][j];
-    FOR(i, D) FOR(j, D) sum[i][j] += product[i][j] = decay * product[i][j] - phi[i] * image[j];
+    FOR(i, D) ROW(j) image[j] += 0.5f * phi[i] * product[i][j];
+    FOR(i, D) ROW(j) sum[i][j] += product[i][j] = decay * product[i][j] - phi[i] * image[j];
   }
 }
+#else
+// Horner's rule needs one matrix in place of two, which is faster once they fill the cache.
+static void resample(const float (*restrict features)[D], float decay, float (*restrict sum)[D]) {
+  FOR(i, D) FOR(j, D) sum[i][j] = 0.5f * (i == j);
+  FOR(n, N) {
+    const float *phi = features[N - 1 - n];
+    float image[D] = {0};
+    FOR(i, D) ROW(j) image[j] += 0.5f * phi[i] * sum[i][j];
+    FOR(i, D) ROW(j) sum[i][j] = decay * sum[i][j] - phi[i] * image[j];
+    FOR(i, D) sum[i][i] += 0.5f;
+  }
+}
+#endif
 
 int main(int argc, char **argv) {
   FILE *file = argc == 4 ? fopen(argv[1], "rb") : NULL;

@@ -20,9 +20,10 @@ def test_the_network_sorts_at_every_size():
         assert_array_equal(keys, -np.sort(-columns, 0))
 
 
-@pytest.mark.parametrize(("states", "count"), [(1, 1), (2, 2), (21, 21), (21, 6), (130, 3)])
+@pytest.mark.parametrize(("states", "count"), [(1, 1), (10, 6), (21, 21), (21, 6), (130, 3)])
 def test_the_best_states_are_distinct_and_in_order(states, count):
     columns = np.random.default_rng(0).integers(-4, 5, (states, 40)).astype(np.float32) / 4
-    order = np.array(jax.jit(best_states, static_argnums=1)(columns, count))
-    assert_array_equal(np.take_along_axis(columns, order, 0), -np.sort(-columns, 0)[:count])
+    order, ranked = map(np.array, jax.jit(best_states, static_argnums=1)(columns, count))
+    assert_array_equal(np.take_along_axis(columns, order, 0), ranked)
+    assert_array_equal(ranked, -np.sort(-columns, 0)[:count])
     assert all(len(set(column)) == count for column in order.T)

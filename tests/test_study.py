@@ -98,7 +98,8 @@ def test_algorithm_1_with_the_backed_up_estimator_and_no_bonus_is_pomd():
     assert_allclose(regret[0], regret[1])
 
 
-def test_the_compiled_resampling_loop_is_a_fair_rival():
-    features = np.random.default_rng(0).dirichlet(np.ones(4), (4, 8)).astype("f")
-    theirs = run_c("resampling.c", {"D": 4, "N": 8}, features.tobytes(), 4, GAMMA)
+@pytest.mark.parametrize("d", [4, 32])
+def test_the_compiled_resampling_loop_is_a_fair_rival(d):
+    features = np.random.default_rng(0).dirichlet(np.ones(d), (4, 8)).astype("f")
+    theirs = run_c("resampling.c", {"D": d, "N": 8}, features.tobytes(), 4, GAMMA)
     assert theirs["checksum"] == pytest.approx(sum(map(literal, features)).sum(), rel=1e-4)

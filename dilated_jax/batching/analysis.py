@@ -9,7 +9,7 @@ from typing import Any
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.interpreters import partial_eval
 
-from dilated_jax.batching.rules import CALLS, COSTS, ELEMENTWISE
+from dilated_jax.batching.rules import BARRIERS, CALLS, COSTS, ELEMENTWISE
 
 
 def pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
@@ -64,7 +64,7 @@ def depends(jaxpr: Any, batched: list[bool]) -> list[bool]:
         name, wide = equation.primitive.name, read(equation.invars)
         if name in CALLS and any(wide):
             wide = depends(equation.params[CALLS[name]].jaxpr, wide)
-        elif name != "optimization_barrier":
+        elif name not in BARRIERS:
             wide = [any(wide)] * len(equation.outvars)
         reached.update(itertools.compress(equation.outvars, wide))
     return read(jaxpr.outvars)

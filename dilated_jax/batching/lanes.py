@@ -5,19 +5,18 @@ elementwise chains. Accelerators get ordinary reductions and loops from the same
 """
 
 import functools
+import os
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
-try:
-    from jax.experimental.xla_metadata import set_xla_metadata
-except ImportError:  # a later JAX
-    set_xla_metadata = None  # type: ignore[assignment]
-
+from dilated_jax.batching.barriers import barrier_p, set_xla_metadata
 from dilated_jax.batching.derivatives import without_derivative
 
 Tree = TypeVar("Tree")
@@ -29,8 +28,6 @@ MOST_UNROLLED_LAYERS = 5
 
 # `with target_backend("gpu"):` selects that backend's formulations on any machine.
 target_backend = jax.make_user_context(None)
-# True while tracing a program whose compiler options make XLA respect barriers.
-barriers_hold = jax.make_user_context(False)
 # True for `batching="vmap"`: `jax.vmap` itself, no barriers, and XLA's own options.
 plain_vmap = jax.make_user_context(False)
 # While tracing one run of a batch, the lanes that it is about to get.
@@ -45,6 +42,14 @@ def on_cpu() -> bool:
     return backend() == "cpu"
 
 
+@functools.cache
+def vector_width() -> int:
+    """The float32 numbers in a register: 16 with AVX-512, and otherwise taken to be 8."""
+    found = {*np.show_config("dicts")["SIMD Extensions"].get("found", ())}
+    held = re.search(r"max_isa=(?!AVX512|AMX)", os.environ.get("XLA_FLAGS", ""), re.IGNORECASE)
+    return VECTOR if found & {"AVX512F", "X86_V4"} and not held else VECTOR // 2
+
+
 def epsilon(dtype: Any) -> float:
     """The relative size of rounding. A TPU's float64 is two float32, with 48 bits at best."""
     return max(float(jnp.finfo(dtype).eps), 2.0**-44 if backend() == "tpu" else 0)
@@ -55,20 +60,12 @@ def uses_references(jaxpr: Any) -> bool:
     return any("MutableArray" in type(effect).__name__ for effect in jaxpr.effects)
 
 
-@jax.jit
-def _barrier(tree: Tree) -> Tree:
-    return lax.optimization_barrier(tree)
-
-
 def materialize(tree: Tree) -> Tree:
     """Store a result in memory. XLA's CPU backend would recompute it inside each consumer."""
     if not on_cpu() or plain_vmap.value or set_xla_metadata is None:
         return tree
-    if barriers_hold.value:
-        return lax.optimization_barrier(tree)
-    # By default XLA drops barriers before it fuses. A call that stays a call costs a copy.
-    with set_xla_metadata(inlineable="false"):
-        return _barrier(tree)
+    arrays, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, arrays and barrier_p.bind(*arrays))
 
 
 def _reduce(pairwise: Callable, whole: Callable, array: Array, axis: int) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dilated_jax.batching.lanes import LanesFirst, from_lanes, map_lanes, to_lanes
+from dilated_jax.batching.one_kernel import joined
 from dilated_jax.batching.transform import takes_lanes, vmap_last
 
 Tree = TypeVar("Tree")
@@ -47,7 +48,7 @@ def fori_loop(first: Array, last: Array, body: Callable[[Array, Tree], Tree], ca
             differing = jax.tree.unflatten(jax.tree.structure(carry[0]), jax.tree.leaves(differing))
             return differing, jax.tree.map(lambda x: x[..., 0], alike)
 
-        differing, alike = lax.fori_loop(first, last, batch_step, (own[n:], shared[n:]))
+        differing, alike = joined(lax.fori_loop)(first, last, batch_step, (own[n:], shared[n:]))
         return _combine(from_lanes(differing), alike)
 
     loop = jax.custom_batching.custom_vmap(plain)

@@ -29,6 +29,7 @@ from dilated_jax.batching.lanes import (
     uses_references,
 )
 from dilated_jax.batching.rules import (
+    BARRIERS,
     CALLS,
     COSTS,
     HEAVY,
@@ -117,7 +118,7 @@ class _Replay(NamedTuple):
         arrays, batched = [x.array for x in operands], [x.batched for x in operands]
         if name in CALLS:
             return self.run(params[CALLS[name]], operands)
-        if name == "optimization_barrier":
+        if name in BARRIERS:
             return list(map(Value, materialize(arrays), batched))
 
         def bind(*arrays: Any) -> list[Any]:

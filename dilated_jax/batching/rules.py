@@ -38,6 +38,7 @@ COSTS = (
     | dict.fromkeys([*REDUCTIONS, "gather", "concatenate"], HEAVY)
     | {"dynamic_slice": 1}
 )
+BARRIERS = ("barrier", "optimization_barrier")
 # The operations that only call a function, and the parameter that holds it.
 CALLS = {
     "jit": "jaxpr",

@@ -5,7 +5,6 @@ import warnings
 import jax
 
 from dilated_jax.execution.plan import Group, Plan
-from dilated_jax.kernels.intervals import MOST_THRESHOLDS
 from dilated_jax.learners import POMD, UOBREPS
 from dilated_jax.learners.tabular.model_learner import ModelLearner
 
@@ -19,15 +18,6 @@ QUICK_LEARNERS = (
 
 def computes_bounds(group: Group) -> bool:
     return isinstance(group.learner, ModelLearner) and group.learner.transitions == "unknown"
-
-
-def waits_for_kernels(plan: Plan, group: Group, runs: int) -> bool:
-    """Whether a device with so many runs would spend long on starting kernels, and less in them."""
-    lanes, (H, S, A) = runs * len(plan.adversaries), group.problem.shape
-    ours = not any(part.trace for part in (group.computation, *plan.computations))
-    tiny = lanes <= 2 and S <= MOST_THRESHOLDS and lanes * H * S * A * S <= 1000
-    plain = computes_bounds(group) and not isinstance(group.learner, UOBREPS)
-    return ours and plain and tiny and plan.episodes >= 1000 and not plan.settings.diagnostics
 
 
 def seconds_an_episode(group: Group) -> float:

@@ -14,9 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Int
 
 from dilated_jax.batching.lanes import coming_lanes, from_lanes, to_lanes
-from dilated_jax.batching.one_kernel import joined
 from dilated_jax.execution import devices
-from dilated_jax.execution.forecast import waits_for_kernels
 from dilated_jax.execution.plan import Group, Plan
 from dilated_jax.learners import stored
 from dilated_jax.learners.builtin import Constants
@@ -103,7 +101,7 @@ class Program:
 
         old, lanes = self._leave(piece)
         with coming_lanes(len(lanes.key) if self.match.in_lanes else 1):
-            carry = joined(functools.partial(_over_lanes, advance))(old, lanes)
+            carry = _over_lanes(advance, old, lanes)
         carry = jax.tree.map(lambda new, old: new[: len(old)], carry, old)
         totals = self._by_run((carry.sums, carry.kahan_error, carry.run.metrics))
         return self._in_layout((carry, lanes)), totals
@@ -225,10 +223,8 @@ class Program:
         if (name, self._runs) not in self.executables:
             began, group = time.perf_counter(), self.group
             jitted = on_devices(local, self.mesh, len(episodes))
-            runs = self._runs // self.mesh.size
-            join = bool(episodes) and waits_for_kernels(self.plan, group, runs)
             recipe = name, group.player.with_estimates, group.computation, *self.plan.computations
-            self.executables[name, self._runs] = reuse.compiled(jitted, arguments, recipe, join)
+            self.executables[name, self._runs] = reuse.compiled(jitted, arguments, recipe)
             self.compile_seconds += time.perf_counter() - began
         return self.executables[name, self._runs](*arguments)
 

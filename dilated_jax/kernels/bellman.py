@@ -20,6 +20,7 @@ from dilated_jax.batching.lanes import (
     total,
     unrolls,
 )
+from dilated_jax.batching.one_kernel import joined
 from dilated_jax.kernels import plain
 from dilated_jax.kernels.checks import used_bounds
 from dilated_jax.kernels.intervals import Bounds, Intervals
@@ -103,6 +104,7 @@ def q_values(
     )
 
 
+@joined
 def _optimistic_q_values(
     immediate: Array, policy: Float[Array, "H S A lanes"], intervals: Intervals, dilation: Array
 ) -> Float[Array, "H S A lanes"]:

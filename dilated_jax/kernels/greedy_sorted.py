@@ -141,14 +141,14 @@ def depth_of_rows(width: Array, slack: Array, axis: int) -> Array:
 
 def _pour_in_turn(depth: int, width: Array, slack: Array, owner: Array, columns: Columns) -> Array:
     """One state after another, as far as the best `depth` of each column."""
-    order = best_states(columns, depth)
-    ranked = lookup(columns, order, jnp.arange(len(owner)))
-    best = materialize((owner * len(columns) + order, ranked))
-
-    def pour(carry: tuple[Array, Array], state: tuple[Array, Array]) -> tuple[tuple, None]:
-        (left, gain), (row, value) = carry, state
-        poured = smaller(lookup(width, row), left)
-        return (left - poured, gain + poured * value[:, None]), None
-
-    left, unroll = lookup(slack, owner), depth if depth <= LONGEST_CHAIN else 16
-    return lax.scan(pour, (left, jnp.zeros_like(left)), best, unroll=unroll)[0][1]
+    order, ranked = best_states(columns, depth)
+    # Narrow indices spare the loop instructions, since XLA clamps each.
+    rows = (owner[None] * len(columns) + order).astype(np.min_scalar_type(len(width)))
+    rows, ranked = materialize((rows, ranked))
+    left, gain = lookup(slack, owner), jnp.zeros((1, 1), slack.dtype)
+    for k in range(depth):
+        poured = smaller(lookup(width, rows[k]), left)
+        left, gain = left - poured, gain + poured * ranked[k][:, None]
+        if k % LONGEST_CHAIN == LONGEST_CHAIN - 1:
+            left, gain = materialize((left, gain))
+    return gain

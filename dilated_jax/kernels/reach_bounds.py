@@ -32,12 +32,13 @@ from dilated_jax.batching.lanes import (
     to_lanes,
     total,
 )
+from dilated_jax.batching.one_kernel import joined
 from dilated_jax.kernels import plain
 from dilated_jax.kernels.checks import check_policy, used_bounds
 from dilated_jax.kernels.greedy_dual import ThresholdsUnderPolicy, Values
 from dilated_jax.kernels.greedy_sorted import Sorted, SortedUnderPolicy
 from dilated_jax.kernels.intervals import Bounds, Intervals
-from dilated_jax.kernels.sampling import lookup
+from dilated_jax.kernels.sampling import lookup, search
 
 LOW, HIGH = -1, 1
 FEW_LANES, LITTLE_WORK, MOST_UNROLLED_STEPS = 4, 600, 8
@@ -67,6 +68,7 @@ def reach_bounds(
 
 
 @jax.named_scope("occupancy_bounds")
+@joined
 def _reach_bounds(
     policy: Array, intervals: Intervals, start: Array, starts: Sequence[int], sides: Sequence[int]
 ) -> list[Float[Array, "H S lanes"]]:
@@ -140,6 +142,7 @@ def _sweeper(policy: Array, intervals: Intervals, start: Array, starts: Sequence
     return Sweeper(start, first, later)
 
 
+@joined
 def _sweep(sweeper: Sweeper, values: Values, top: Any) -> Float[Array, "K lanes"]:
     """Take each target's values from its top back to the start."""
 
@@ -155,12 +158,11 @@ def _sweep(sweeper: Sweeper, values: Values, top: Any) -> Float[Array, "K lanes"
 
 
 def _way_to_sweep(intervals: Intervals) -> Callable[[Sweeper, list[Array]], Any]:
-    if isinstance(intervals.rows, Sorted):
-        return _sifted
     layers, states, actions, lanes = intervals.slack.shape
+    is_sorted = isinstance(intervals.rows, Sorted)
     if layers > MOST_UNROLLED_STEPS or lanes * states**2 * actions > LITTLE_WORK:
-        return _layer_by_layer
-    return _run_by_run if lanes <= FEW_LANES else _all_at_once
+        return _sifted if is_sorted else _layer_by_layer
+    return _run_by_run if lanes <= FEW_LANES and not is_sorted else _all_at_once
 
 
 def _all_at_once(
@@ -183,14 +185,14 @@ def _run_by_run(sweeper: Sweeper, entering: list[Array]) -> Float[Array, "sides 
 
 def _layer_by_layer(
     sweeper: Sweeper, entering: list[Float[Array, "H-1 S S lanes"]]
-) -> list[Float[Array, "H-2 S lanes"]]:
-    """Sweep the targets of one layer and side at a time."""
+) -> Sequence[Float[Array, "H-2 S lanes"]]:
+    """Sweep the targets of one layer at a time."""
 
-    def sweep_layer(into: Array, _: None, h: Layer) -> tuple[None, Array]:
-        return None, _sweep(sweeper, layer(into, h + 1), h)
+    def sweep_layer(_: None, h: Layer) -> tuple[None, Array]:
+        values = materialize(jnp.concatenate([layer(into, h + 1) for into in entering], 1))
+        return None, _sweep(sweeper, values, h)
 
-    steps = (functools.partial(sweep_layer, into) for into in entering)
-    return [scan_layers(step, None, len(entering[0]) - 1)[1] for step in steps]
+    return jnp.split(scan_layers(sweep_layer, None, len(entering[0]) - 1)[1], len(entering), 1)
 
 
 def _entering(policy: Array, intervals: Intervals, side: int) -> Float[Array, "H-1 S S lanes"]:
@@ -232,7 +234,7 @@ def _sifted(
 
     def sweep_part(part: Array, bounds: Array) -> Array:
         places = jnp.minimum(part * size + jnp.arange(size, dtype=jnp.int32), queued - 1)
-        chosen = materialize(jnp.searchsorted(so_far, places, "right", method="compare_all"))
+        chosen = joined(search)(so_far, (), places)
         top = materialize(chosen[:, None] // per_layer)
         return bounds.at[chosen].set(_sweep(sweeper, materialize(values[:, chosen]), top))
 

@@ -15,14 +15,14 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from dilated_jax.batching.lanes import (
-    VECTOR,
     as_floats,
-    barriers_hold,
     inner,
     materialize,
     on_cpu,
     single_lane,
+    vector_width,
 )
+from dilated_jax.batching.one_kernel import joined
 from dilated_jax.kernels import plain
 from dilated_jax.kernels.checks import check_series
 from dilated_jax.kernels.matrices import matmul
@@ -58,16 +58,7 @@ def _by_lanes(
         subtracted = sum(scaled[k][:, None] * rows[k] for k in rows)
         return identities + kept[-1] * series - subtracted, None
 
-    return lax.scan(step, series, _side_by_side(blocks), reverse=True)[0]
-
-
-def _side_by_side(blocks: Array) -> Array:
-    """Store the lanes last. Under XLA's own options, rows a power of two apart make that slow."""
-    if barriers_hold.value:
-        return materialize(blocks)
-    rows = blocks.reshape(-1, blocks.shape[-1]).T
-    apart = materialize(jnp.pad(rows, [(0, 0), (0, VECTOR)]))
-    return materialize(apart.T[:-VECTOR].reshape(blocks.shape))
+    return joined(lax.scan)(step, series, materialize(blocks), reverse=True)[0]
 
 
 def _by_products(
@@ -108,8 +99,9 @@ def extend_series(
         return plain.extend_series(series, features, gamma)
     count, d = features.shape
     if d <= MOST_BY_LANES:
-        # Fewer series at a time as d grows, so that their matrices stay in the cache.
-        size, tile = 2, 512 if d <= 4 else 32 if d <= 8 else VECTOR
+        # One vector of series at a time, so that they stay in the cache and φ in registers.
+        tile = vector_width()
+        size = 2 if d <= 8 else 32 // tile
         absorb: Callable[..., Array] = functools.partial(single_lane, _by_lanes, tile=tile)
     else:
         size, absorb = 16 if d <= 64 else 32, _by_products

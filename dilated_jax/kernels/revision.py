@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from dilated_jax.batching.control import when
 from dilated_jax.batching.lanes import LanesFirst, materialize, single_lane
+from dilated_jax.batching.one_kernel import joined
 from dilated_jax.kernels.greedy_sorted import Sorted, depth_of_rows
 from dilated_jax.kernels.intervals import Bounds, Intervals, leeway
 from dilated_jax.kernels.sampling import lookup, search
@@ -47,7 +48,7 @@ def _revise(bound: Callable[..., Bounds], intervals: Intervals, stale: Array, ta
 
         def revise_batch(batch: Array, intervals: Intervals) -> Intervals:
             turns = batch * ROWS_AT_ONCE + np.arange(ROWS_AT_ONCE, dtype=np.int32)
-            chosen = search(so_far, (), jnp.minimum(turns, so_far[-1] - 1))
+            chosen = joined(search)(so_far, (), jnp.minimum(turns, so_far[-1] - 1))
             return _revise_rows(bound, intervals, tables, *jnp.unravel_index(chosen, stale.shape))
 
         intervals = lax.fori_loop(0, -(-so_far[-1] // ROWS_AT_ONCE), revise_batch, intervals)

@@ -1,6 +1,5 @@
 """XLA options for the package's own programs."""
 
-import contextlib
 import gc
 import os
 import warnings
@@ -8,25 +7,15 @@ from typing import Any
 
 import jax
 
-from dilated_jax.batching.lanes import barriers_hold, on_cpu, plain_vmap
-from dilated_jax.batching.one_kernel import AVAILABLE, NeedsSeveralKernels, one_kernel
+from dilated_jax.batching.lanes import plain_vmap
 
-DISABLED_PASSES = (
-    "cse_barrier_expander",  # would remove the barriers of `materialize` before fusion
-    "small-while-loop-hoisting",  # cannot compile those barriers
-    "cpu-parallel-task-assigner",  # splits loops over threads, when each core has its own runs
-)
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies around the loops
     # The matrix library is slow at anything else on arrays with short rows.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": ",".join(DISABLED_PASSES),
-}
-# One kernel can call no library, and holds no barriers.
-JOINED_OPTIONS = CPU_OPTIONS | {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": ",".join(DISABLED_PASSES[1:]),
+    # It splits loops over threads, when each core has its own runs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # The same bits in every run, from users' code too: no atomics, and no kernels chosen by timing.
 REPEATABLE_OPTIONS: dict[str, Any] = {
@@ -66,8 +55,7 @@ def lower(function: jax.stages.Wrapped, *arguments: Any) -> jax.stages.Lowered:
     collecting = gc.isenabled()
     gc.disable()  # tracing makes many objects and little garbage
     try:
-        with barriers_hold(_tuned() and not one_kernel.value):
-            return function.lower(*arguments)
+        return function.lower(*arguments)
     finally:
         if collecting:
             gc.enable()
@@ -87,11 +75,3 @@ def compile_tuned(
         message = f"this XLA refuses the tuned options, so runs {effect}: {reason}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return function.lower(*arguments).compile()
-
-
-def compile_joined(function: jax.stages.Wrapped, *arguments: Any) -> jax.stages.Compiled:
-    """With each `joined` loop as one kernel, or else as `compile_tuned` would."""
-    if AVAILABLE and _tuned() and on_cpu():
-        with contextlib.suppress(NeedsSeveralKernels, jax.errors.JaxRuntimeError), one_kernel(True):
-            return lower(function, *arguments).compile(JOINED_OPTIONS)
-    return compile_tuned(function, *arguments)

@@ -24,14 +24,11 @@ def at_top_level() -> bool:
         return now == get_opaque_trace_state() and not jax.config.values["jax_disable_jit"]
 
 
-def compiled(
-    function: jax.stages.Wrapped, arguments: tuple, recipe: Hashable, join: bool = False
-) -> Any:
+def compiled(function: jax.stages.Wrapped, arguments: tuple, recipe: Hashable) -> Any:
     """`function`, compiled for the shapes of `arguments`. `recipe` names what it computes."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
-    build = compiler.compile_joined if join else compiler.compile_tuned
-    return kept((structure, shapes, recipe, join), lambda: build(function, *arguments))
+    return kept((structure, shapes, recipe), lambda: compiler.compile_tuned(function, *arguments))
 
 
 def kept(recipe: Hashable, build: Callable[[], Any]) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from dilated_jax.batching.lanes import barriers_hold, target_backend
+from dilated_jax.batching.lanes import target_backend
 from dilated_jax.simulation.compiler import CPU_OPTIONS
 
 
@@ -37,15 +37,9 @@ def to_the_cpu(tree: Any) -> Any:
 
 
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` with the options of `run`, under which a barrier costs no copy."""
-    if not _takes_the_options():
-        return jax.jit(function, **options)
-
-    def tuned(*arguments: Any) -> Any:
-        with barriers_hold(True):
-            return function(*arguments)
-
-    return jax.jit(tuned, compiler_options=CPU_OPTIONS, **options)
+    """`jax.jit` with the options of `run`."""
+    tuned = CPU_OPTIONS if _takes_the_options() else None
+    return jax.jit(function, compiler_options=tuned, **options)
 
 
 @functools.cache

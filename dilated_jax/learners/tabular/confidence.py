@@ -17,6 +17,8 @@ from dilated_jax.learners.interface import Trajectory
 from dilated_jax.learners.problem import Problem
 from dilated_jax.learners.tabular.counts import count_moves, visited_pairs
 
+FEW_MOVES = 1000  # entries, up to which adding to all is faster than a scatter
+
 Table = Float[Array, "H S A"]
 
 
@@ -53,9 +55,13 @@ class ConfidenceSet(NamedTuple):
     def observe(self, problem: Problem, trajectory: Trajectory) -> "ConfidenceSet":
         """Count an episode. The bounds stay as they are."""
         visits, epoch_visits, moves = barrier(*self[:3])
-        visits += visited_pairs(problem, trajectory).astype(visits.dtype)
-        counted: Any = count_moves(moves, trajectory)
-        return ConfidenceSet(visits, epoch_visits, counted, self.intervals)
+        visited = visited_pairs(problem, trajectory).astype(visits.dtype)
+        if moves.size <= FEW_MOVES:
+            arrived = jax.nn.one_hot(trajectory.states[1:], problem.states, dtype=moves.dtype)
+            counted: Any = moves + visited[:-1, :, :, None] * arrived[:, None, None]
+        else:
+            counted = count_moves(moves, trajectory)
+        return ConfidenceSet(visits + visited, epoch_visits, counted, self.intervals)
 
     @jax.named_scope("epochs")
     def renew(self, problem: Problem, radius: Callable[[Array, Array], Array]) -> "ConfidenceSet":

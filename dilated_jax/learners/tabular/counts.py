@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from dilated_jax.batching.one_kernel import one_kernel
 from dilated_jax.kernels.listed import Listed, MoveList
 from dilated_jax.kernels.transitions import Empirical, LongTailed, Slots, Sparse, at_layer
 from dilated_jax.learners.interface import Trajectory
@@ -48,10 +47,6 @@ def count_moves(moves: Moves, trajectory: Trajectory, slots: Slots | None = None
     x, a, y = trajectory.states[:-1], trajectory.actions[:-1], trajectory.states[1:]
     if isinstance(moves, MoveList):
         return moves.add(x, a, y)
-    if one_kernel.value and slots is None and 0 < len(moves) == len(x):  # it can hold no scatter
-        code = (x * moves.shape[2] + a) * moves.shape[3] + y
-        entries = jnp.arange(moves[0].size, dtype=code.dtype).reshape(1, *moves.shape[1:])
-        return moves + (code[:, None, None, None] == entries).astype(moves.dtype)
     place = find_moves(moves, trajectory, slots)
     return moves.at[place].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
 
