@@ -28,7 +28,7 @@ def microseconds(shape: tuple[int, int, int], seeds: int, episodes: int) -> tupl
     mdp = dj.mdps.random(*shape)
     learner = dj.learners.Tabular(preset="paper", confidence_scale=SCALE)
     ours, theirs = [], []
-    for _ in range(TURNS if seeds > 16 else 2 * TURNS + 1):  # few seeds are quick, and noisy
+    for _ in range(TURNS):
         results = dj.run(mdp, learner, episodes=episodes, seeds=seeds, records=10)
         baseline = run_c_baseline(mdp, episodes, min(seeds, c_seeds(seeds // 16)), SCALE)
         ours.append(episodes_a_second(results))
