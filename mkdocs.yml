@@ -24,6 +24,7 @@ nav:
   - Learners:
       - algorithms.md
       - watchful.md
+      - holding.md
       - predictive.md
       - linear-predictive.md
   - Results:
