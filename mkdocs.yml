@@ -41,6 +41,7 @@ nav:
       - reference/interfaces.md
       - reference/kernels.md
       - reference/commands.md
+      - reference/paper.md
   - Development:
       - development.md
 

@@ -155,7 +155,7 @@ def test_each_cell_of_the_tours_last_table():
 
 
 def test_the_map_of_the_paper_names_real_functions():
-    page = (ROOT / "docs/algorithms.md").read_text()
+    page = (ROOT / "docs/reference/paper.md").read_text()
     rows = re.findall(r"\| ([^|]*) \| `(\S+\.py)` \|", page)
     assert len(rows) > 15
     for names, file in rows:
