@@ -167,3 +167,5 @@ def test_pooled_counts_and_a_states_own_options_are_not_passed_over():
         move((stationary, Predictive()), (layered, Predictive()))
     with pytest.warns(UserWarning, match="keeps its own bonus_scale"):
         move((stationary, QLearning()), (layered, QLearning(bonus_scale=0.123)))
+    with pytest.warns(UserWarning, match="keeps its own bonus_scale"):
+        jax.eval_shape(lambda x: move((MDP, QLearning()), (MDP, QLearning(bonus_scale=x))), 0.1)

@@ -9,6 +9,7 @@ from test_simulate import Hedge
 
 import dilated_jax as dj
 from dilated_jax.adversaries import Adaptive, Switching
+from dilated_jax.execution.plan import Plan, Settings
 from dilated_jax.learners import UCBVI
 
 DENSE = [dj.mdps.random(2, 3, 2, seed=seed) for seed in range(3)]
@@ -44,6 +45,11 @@ def test_a_sparse_instance_does_not_feel_the_others():
     grids = [dj.mdps.gridworld(6, 3, 4, slip=slip) for slip in (0.0, 0.3)]
     together = dj.run(grids, UCBVI(), **OPTIONS).regret.sel(instance=0)
     assert_allclose(together, dj.run(grids[0], UCBVI(), **OPTIONS).regret, atol=1e-9)
+
+
+def test_tables_that_all_instances_share_are_named():
+    with pytest.warns(UserWarning, match="same tables for every instance"):
+        Plan(DENSE, [UCBVI()], [Switching(tables=3)], Settings(episodes=5))
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ import dilated_jax as dj
 from dilated_jax.environments import masks
 from dilated_jax.environments.clocks import ClockTest
 from dilated_jax.environments.spaces import Numbering
+from dilated_jax.environments.view import View
 from dilated_jax.learners import LSVIUCB, Uniform
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -275,3 +276,13 @@ def test_a_narrow_type_does_not_overflow(space, last):
     numbering = Numbering(space, "observation", "")
     assert numbering.size == 255 and numbering.number(last) == 254
     assert_array_equal(numbering.member(254), last)
+
+
+def test_a_view_that_was_pickled_before_masks_still_numbers_its_states():
+    spaces = gym.spaces.Discrete(2), gym.spaces.Discrete(3, start=5)
+    actions, states = (Numbering(space, "", "") for space in spaces)
+    view = View.__new__(View)
+    held = {"actions": actions, "number": states.number, "states": 3}
+    view.__setstate__(held | {"linear": False, "features": None})
+    assert view.state(7) == 2
+    assert_array_equal(view.masks(2, 7, {"action_mask": [0, 1]}, False), [False, True])

@@ -192,6 +192,11 @@ def test_curves_join_what_the_users_axes_show_and_only_labels_are_mathematics():
     assert len(dj.plot(A, ax=Figure().add_subplot()).axes[0].get_legend().texts) == 4
 
 
+def test_labels_reach_the_axes():
+    axes = dj.plot(A, labels={"regret": "$R_t$", "episode": "$t$"}).axes[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("$t$", "$R_t$")
+
+
 def test_a_heat_map_has_each_mean_at_its_constants():
     results = made([*SWEEP, "uniform"], adversaries=["fixed"]).isel(learner=slice(None, None, -1))
     axes = dj.plot(results, heatmap=True).axes[0]

@@ -55,7 +55,7 @@ def play(
 
     Args:
         env: an environment, or its id.
-        learner: a learner, or an `Agent` from an earlier `play`, which then goes on.
+        learner: a learner, or an `Agent` from an earlier `play`, which then goes on in place.
         episodes: how many to play. With an agent, 0 gives it back ready to `act` and `evaluate`.
         horizon: the most steps of an episode. The environment's `TimeLimit` may shorten it.
         reward_range: the least and the greatest reward of one step.
@@ -71,6 +71,8 @@ def play(
             True by default, and for an agent what it was.
         progress: show progress and the time left.
     """
+    if isinstance(learner, Played):
+        raise InputError("learner is what play returned; to go on, give its .agent")
     env, earlier = opened(env), learner if isinstance(learner, Agent) else None
     learner = learner.learner if isinstance(learner, Agent) else learner
     idle = earlier is not None and episodes == 0
@@ -186,7 +188,7 @@ def _under_a_clock(agent: Agent, limit: int, again: bool) -> Agent:
     effect = "the learner starts again with stationary=False" if again else "it biases the learner"
     warnings.warn(
         f"the environment ends episodes after {limit} steps; that looks like a time limit, so "
-        f"{effect}. Give horizon={limit} to learn faster",
+        f"{effect}. Give horizon={limit} to a new learner, which will learn faster",
         stacklevel=3,
     )
     if not again:

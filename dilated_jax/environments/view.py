@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,16 @@ class View:
             most = max(MOST_STATES_WITH_MASKS, states_before)
             self.observations = _numbered(env.observation_space, most)
             self.states = self.observations.size
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        if "reading" not in held:  # a pickle from before `mask` and `options`
+            numbering = getattr(held["number"], "__self__", None)
+            space = numbering.space if isinstance(numbering, Numbering) else None
+            state = held["number"] if space is None else None
+            reading = Reading(state, state and held["states"], held["features"], None, None)
+            env = SimpleNamespace(action_space=held["actions"].space, observation_space=space)
+            held = vars(View(env, held["linear"], reading, held["states"]))
+        vars(self).update(held)
 
     def spaces(self) -> dict[str, Any]:
         """What an agent's numbers stand for, as JSON."""

@@ -24,7 +24,13 @@ from dilated_jax.simulation.diagnostics import DiagnosedWorld
 from dilated_jax.simulation.feedback import Kind, Mean, arrange
 from dilated_jax.simulation.finite_world import FiniteWorld
 from dilated_jax.simulation.game import record_ends
-from dilated_jax.simulation.players import Opponent, Player, checked_adversary, checked_learner
+from dilated_jax.simulation.players import (
+    Opponent,
+    Player,
+    checked_adversary,
+    checked_learner,
+    is_builtin,
+)
 
 MOST_LEARNERS = 100_000
 
@@ -142,6 +148,12 @@ class Plan:
                 opponent = Opponent(adversary, data[0]).with_stable_dtypes(sizes)
                 _check_alike("what it prepares", data)
                 self.computations.append(of_adversary(opponent, sizes))
+            if len(mdps) > 1 and is_builtin(adversary) and getattr(adversary, "tables", None):
+                warnings.warn(
+                    f"adversary {name!r} draws the same tables for every instance; "
+                    "for other losses in each, give `tables` to the MDPs instead",
+                    stacklevel=2,
+                )
             for instance, own in zip(self.instances, data, strict=True):
                 instance.opponents.append(opponent.with_data(own))
         self.computations.append(of_mdp(self.mdp))

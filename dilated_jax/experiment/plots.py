@@ -60,7 +60,7 @@ def plot(
         heatmap: Draw the final mean over the two constants of a sweep.
         ax: Your own matplotlib axes, one for each panel. A single one takes all the adversaries.
         labels: Matplotlib text, mathematics included, to show for the names of learners,
-            adversaries, titles and constants. Names that it lacks are shown literally.
+            adversaries, constants and axes, such as "regret". Other names are shown literally.
     """
     if hasattr(results, "agent"):  # from `play`
         return plot_returns(cast(Any, results).returns, ax)
@@ -196,9 +196,9 @@ def _curves(
             _draw_optimum(axes, own)
         decorate(axes)
         axes.xaxis.label.set(**names.text(what if scaling else "episode"))
-        axes.set_ylabel(
-            "return an episode" if returns else _meaning(own, values[0] if scaling else what)
-        )
+        shown = "return" if returns else values[0] if scaling else what
+        meaning = "return an episode" if returns else _meaning(own, shown)
+        axes.set_ylabel(names.labels.get(shown, meaning))
         if adversary:
             axes.set_title("", size="medium").set(**names.text(adversary, "adversary: {}"))
         if inside:

@@ -227,8 +227,8 @@ class Container(Attributes):
         """A member of a stack."""
         if np.ndim(self.start) == 1:
             raise TypeError("this is one MDP; only a stack has members")
-        if isinstance(index, int):
-            index = range(len(self.start))[index]  # JAX would not refuse one past the end
+        if isinstance(index, int) and not -len(self.start) <= index < len(self.start):
+            raise IndexError(f"the stack has {len(self.start)} MDPs, so none at {index}")
         convert = jnp.asarray if is_traced(index) else lambda leaf: leaf
         return jax.tree.map(lambda leaf: convert(leaf)[index], self)
 

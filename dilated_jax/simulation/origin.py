@@ -12,6 +12,7 @@ from dilated_jax.errors import InputError
 from dilated_jax.learners import Problem
 from dilated_jax.learners.builtin import BuiltinLearner
 from dilated_jax.mdps import MDP, ContinuousMDP
+from dilated_jax.pytree_options import is_traced
 from dilated_jax.simulation.players import Opponent
 
 LAYOUT = "layout of sparse transitions"
@@ -26,7 +27,7 @@ class Origin:
     facts: tuple[tuple[str, Any], ...]
     # States that differ only in these have one structure, and may be stacked.
     alike_layers: tuple[bool, bool] = dataclasses.field(compare=False)
-    real_options: tuple[tuple[str, float | None], ...] = dataclasses.field(compare=False)
+    real_options: tuple[tuple[str, Any], ...] = dataclasses.field(compare=False)
 
     @classmethod
     def of(
@@ -43,7 +44,12 @@ class Origin:
         }
         reals = []
         if isinstance(learner, BuiltinLearner):
-            reals = [(k, v) for k, v in learner if v is None or isinstance(v, float)]
+            numbers = ((k, v) for k, v in learner if isinstance(v, float | jax.Array | None))
+            reals = [
+                (k, TRACED if is_traced(v) else v and float(v))
+                for k, v in numbers
+                if not np.ndim(v)
+            ]
             skipped = "name", "preset", *learner.real_options()
             plain = (k for k, v in learner if k not in skipped and isinstance(v, str | int | None))
             facts |= {f"option {name}": getattr(learner, name) for name in plain}
