@@ -1,6 +1,6 @@
 """Learn ICU-Sepsis (Choudhary, Gupta and Thomas, 2024). It needs `pip install icu-sepsis`."""
 
-import importlib.util
+from importlib.metadata import distribution
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 import dilated_jax as dj
 
 dj.use_all_cores()
-assets = Path(importlib.util.find_spec("icu_sepsis").origin).parent / "envs/assets"
+assets = Path(str(distribution("icu-sepsis").locate_file("icu_sepsis/envs/assets")))
 tables = np.load(assets / "dynamics.npz")
 lines = (assets / "admissible_actions.txt").read_text().splitlines()[1:]
 mdp = dj.MDP(
