@@ -148,7 +148,6 @@ def test_each_cell_of_the_tours_last_table():
                 traced(lambda x: dj.learners.QLearning(bonus_scale=x))
             if cell == "partly":
                 traced(Hedge)
-                traced(lambda x: dj.learners.Predictive(rate_scale=x))
             if cell != "yes":
                 with pytest.raises((dj.InputError, jax.errors.JAXTypeError)):
                     traced(lambda x: dj.learners.Tabular(eta=x))

@@ -61,6 +61,9 @@ def batch_cond(
 
     @alone.def_vmap
     def batch(size: int, mapped: list, condition: Array, state: Tree, given: tuple) -> tuple:
+        if not any(jax.tree.leaves(mapped)):  # as under `jacfwd`
+            return when(condition, lambda state: change(state, *given), state), mapped[1]
+
         def in_lanes(is_mapped: bool, x: Array) -> Array:
             return jnp.moveaxis(x, 0, -1) if is_mapped else x[..., None]
 
@@ -68,8 +71,8 @@ def batch_cond(
         state = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], size)), state)
 
         def step(state: Tree) -> Tree:
-            # XLA would do the work on the parts that do not change before the vote. In a user's
-            # `jit`, our own `barrier` would copy the state.
+            # XLA would do the work on the parts that do not change before the vote. Our own
+            # `barrier` may be lowered to a call, which would copy the state.
             return vmap_last(change)(lax.optimization_barrier(state), *given)
 
         state = from_lanes(when(vote(condition), step, state))
@@ -102,6 +105,9 @@ def when_due(
 
     @alone.def_vmap
     def batch(size: int, mapped: list, due: Array, tables: list, read: list) -> tuple:
+        if not any(jax.tree.leaves(mapped)):
+            return _once(due, lambda tables: changed(tables, read), tables), mapped[1]
+
         def in_lanes(is_mapped: bool, x: Array) -> Array:
             return jnp.moveaxis(x if is_mapped else jnp.broadcast_to(x, (size, *x.shape)), 0, -1)
 

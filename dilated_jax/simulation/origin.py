@@ -44,7 +44,7 @@ class Origin:
         }
         reals = []
         if isinstance(learner, BuiltinLearner):
-            numbers = ((k, v) for k, v in learner if isinstance(v, float | jax.Array | None))
+            numbers: Any = ((k, v) for k, v in learner if isinstance(v, float | jax.Array | None))
             reals = [
                 (k, TRACED if is_traced(v) else v and float(v))
                 for k, v in numbers
