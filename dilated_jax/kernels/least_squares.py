@@ -81,4 +81,4 @@ def thin(
     draws = (1 - uniform - finer).astype(weights.dtype)
     priorities, dropped = lax.top_k(-weights * scores / draws, count)
     raised = jnp.maximum(weights, -priorities[-1] / scores)
-    return jnp.where(weights > 0, raised, 0).at[dropped].set(0), dropped
+    return jnp.where(weights > 0, raised, 0).at[dropped].set(0, unique_indices=True), dropped

@@ -146,8 +146,11 @@ def _steps(problem: Problem, episodes: Trajectory) -> Steps:
 
 
 def _admit(sample: Sample, newest: Steps) -> Sample:
-    steps = jax.tree.map(lambda old, new: old.at[..., sample.newest].set(new), sample.steps, newest)
-    return sample._replace(steps=steps, weights=sample.weights.at[sample.newest].set(1))
+    def put(old: Array, new: Any) -> Array:
+        return old.at[..., sample.newest].set(new, unique_indices=True)  # so a GPU needs no atomic
+
+    steps = jax.tree.map(put, sample.steps, newest)
+    return sample._replace(steps=steps, weights=put(sample.weights, 1))
 
 
 def _make_room(sample: Sample, inverse: Float[Array, "H d d"], played: Array, key: Array) -> Sample:
