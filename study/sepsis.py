@@ -67,7 +67,11 @@ def q_learning(mdp: dj.MDP, episodes: int) -> Curve:
 
 def levels(mdp: dj.MDP, clinicians: Any) -> dict[str, float]:
     best = planning.best_policy(mdp, mdp.sampled().losses[:1])[1][0]
-    policies = {"optimal": best, "clinicians": clinicians, "uniform": planning.uniform_policy(mdp)}
+    uniform = planning.uniform_policy(mdp)
+    # In the task's own tables, an action that is not admissible acts as a uniform admissible one.
+    clinicians = clinicians * (uniform > 0)
+    clinicians += (1 - clinicians.sum(-1, keepdims=True)) * uniform
+    policies = {"optimal": best, "clinicians": clinicians, "uniform": uniform}
     return {name: exact_return(mdp, np.broadcast_to(x, mdp.shape)) for name, x in policies.items()}
 
 
