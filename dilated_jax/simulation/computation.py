@@ -59,12 +59,12 @@ def traced(function: Callable[[Any, Any], Any], shared: Any, own: Any, name: Any
 
 
 def needs_no_trace(mdp: MDP | ContinuousMDP, learner: Any, adversary: Any) -> bool:
-    ours = is_builtin(adversary) and _unpatched(type(adversary))
-    return isinstance(mdp, MDP) and ours and _is_known_by_its_options(learner)
+    known = _is_known_by_its_class(adversary) and _is_known_by_its_options(learner)
+    return isinstance(mdp, MDP) and known
 
 
 def of_adversary(opponent: Opponent, problem: Problem) -> Computation:
-    if is_builtin(opponent.adversary) and _unpatched(type(opponent.adversary)):
+    if _is_known_by_its_class(opponent.adversary):
         return Computation(type(opponent.adversary))  # its options are all in its data
 
     def play(shared: Any, own: Any) -> Any:
@@ -172,6 +172,10 @@ def _trace(player: Player, constants: Constants, name: Hashable) -> tuple[Player
 def _layout(state: Any) -> tuple[str, ...]:
     """Checkpoints name a state's arrays."""
     return tuple(jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(state))
+
+
+def _is_known_by_its_class(adversary: Any) -> bool:
+    return is_builtin(adversary) and _unpatched(type(adversary))
 
 
 def _is_known_by_its_options(learner: Any) -> bool:

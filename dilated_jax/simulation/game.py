@@ -16,7 +16,6 @@ from dilated_jax.batching.lanes import plain_vmap
 from dilated_jax.batching.meshes import unchecked
 from dilated_jax.batching.tiles import in_tiles
 from dilated_jax.errors import InputError
-from dilated_jax.kernels.bellman import least_loss
 from dilated_jax.learners import Learner, Problem
 from dilated_jax.learners.builtin import (
     BuiltinLearner,
@@ -219,7 +218,7 @@ class Game:
         world, player, _ = self._match.with_arrays(arrays)
         if not self.problem.states:
             return self._world.comparator_losses(losses).mean()
-        return least_loss(losses, world.transitions, world.start, player.problem.available)
+        return world.least_loss(losses, player.problem.available)
 
     def _batched(self, function: Callable, counts: Any, arrays: Any, state: State) -> Any:
         """`function(counts, arrays, state)`, which a user's `vmap`s take in tiles of lanes."""
